@@ -1,0 +1,1 @@
+"""The integer automaton, and the three methods that count and sample it."""

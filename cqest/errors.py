@@ -1,0 +1,21 @@
+"""The errors that cqest raises for a user's query, and its one warning."""
+
+
+class CqestError(Exception):
+    """The base of cqest's errors."""
+
+
+class QueryError(CqestError):
+    """The text is not one valid, read-only query."""
+
+
+class UnsupportedError(CqestError):
+    """The query is valid, but has no well-defined count or sample here."""
+
+
+class LimitError(CqestError):
+    """The work does not fit the time, the memory or a stated size limit."""
+
+
+class CqestWarning(UserWarning):
+    """A result is valid but weaker than was asked for: a wide interval, or almost uniform samples."""

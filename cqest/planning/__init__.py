@@ -1,0 +1,1 @@
+"""From coded relations to automata and walks, chosen by the data."""

@@ -1,0 +1,138 @@
+"""A query as frozen data: what `sql/` makes of the text, and what `database/` reads.
+
+A query is a union of conjunctions. An *answer* of a conjunction is a value for each head variable
+together with one row of each counted atom, such that the other variables can be given values that
+satisfy all atoms and conditions. So:
+
+- without DISTINCT every atom is counted, and every variable is in the head;
+- with DISTINCT no atom is counted, and the head holds the output variables;
+- a semi-join, or a DISTINCT subquery inside a plain query, mixes the two.
+
+SQL fragments are DuckDB text. They may name parameters as `$name`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+ROW = "cq_row"
+"""The alias of every atom's source, so that the aliases of a self-join have equal text."""
+
+Operator = Literal["<", "<=", "<>"]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A value shared by the columns bound to it, all of which have the type `type`.
+
+    Two values are the same when DISTINCT over the UNION ALL of those columns would merge them, so NULL
+    is a value like any other. `collated` says that a collation may take part in this.
+
+    A `verbatim` variable is an input of a `Predicate`: values that differ at all, such as 0.0 and -0.0,
+    are kept apart. It is never collated, and it joins atoms or is compared or stands in a DISTINCT head
+    only if equal values of its type are identical.
+    """
+
+    name: str
+    type: str
+    collated: bool = False
+    verbatim: bool = False
+
+
+@dataclass(frozen=True)
+class Binding:
+    """An expression over `ROW` that gives a variable its value. Unless `nullable`, NULL drops the row."""
+
+    variable: int
+    sql: str
+    nullable: bool = False
+
+
+@dataclass(frozen=True)
+class Atom:
+    """The rows of `SELECT ... FROM {source} WHERE {filter}`, with each variable bound at most once.
+
+    `source` is a whole FROM item that ends in the alias `ROW`. `name` is the user's alias. `fallback`
+    says why DuckDB has to run a part of the query in full, and is None for a plain scan.
+    """
+
+    name: str
+    source: str
+    filter: str | None
+    bindings: tuple[Binding, ...]
+    counted: bool
+    fallback: str | None = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """An order between two variables of one scalar type. `<>` takes NULL as a value."""
+
+    left: int
+    operator: Operator
+    right: int
+    text: str
+
+
+@dataclass(frozen=True)
+class Predicate:
+    """Any other condition across atoms: `sql` must be true, with `cq_v{i}` for the verbatim variable i."""
+
+    sql: str
+    variables: tuple[int, ...]
+    text: str
+
+
+@dataclass(frozen=True)
+class Field:
+    """An expression over one atom's `ROW` that an output reads.
+
+    It comes from the answer's row if the atom is counted. Otherwise `variable` is a head variable that
+    the atom binds, and the value comes from a row of the atom with that variable's value.
+    """
+
+    atom: int
+    sql: str
+    type: str
+    variable: int | None = None
+
+
+@dataclass(frozen=True)
+class Conjunction:
+    """One branch of a query. Variables are indices into `Query.variables`, and no two branches share one.
+
+    `absent` holds negated atoms: none of their rows may match the variables, which `atoms` all bind.
+    `outputs` has an expression for each result column, of the column's type, with `cq_f{i}` for
+    `fields[i]`. Both are empty unless rows were asked for.
+
+    Branches of one `group` are a UNION: none has a counted atom, their heads line up position by
+    position with equal types (a variable may repeat), and equal answers count once. Groups add up.
+    """
+
+    atoms: tuple[Atom, ...]
+    head: tuple[int, ...]
+    absent: tuple[Atom, ...] = ()
+    comparisons: tuple[Comparison, ...] = ()
+    predicates: tuple[Predicate, ...] = ()
+    fields: tuple[Field, ...] = ()
+    outputs: tuple[str, ...] = ()
+    group: int = 0
+
+
+@dataclass(frozen=True)
+class Query:
+    """A whole query. Its count is min(limit, max(0, answers - offset)).
+
+    `counted` says in words what is counted. `columns` holds the name and DuckDB type of each column of
+    a sample; names may repeat. When rows were asked for, LIMIT and OFFSET are inside an atom instead.
+    """
+
+    variables: tuple[Variable, ...]
+    branches: tuple[Conjunction, ...]
+    counted: str
+    columns: tuple[tuple[str, str], ...] = ()
+    limit: int | None = None
+    offset: int = 0
+    parameters: Mapping[str, object] = field(default_factory=dict)
