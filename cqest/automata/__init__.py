@@ -1,0 +1,1 @@
+"""Count and sample the trees, words and assignments that automata, circuits and constraints accept."""

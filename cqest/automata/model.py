@@ -1,0 +1,99 @@
+"""What every model shares: `count` and `sample`, given its reduction to the engine in `cqest.counting`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from cqest.control import Control
+from cqest.counting.problem import Answers, Problem
+from cqest.estimate import Estimate
+from cqest.options import Options, whole_number
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction(Generic[Item]):
+    """A problem whose answers match a model's items one to one, and the way from answers back to items."""
+
+    problem: Problem
+    decode: Callable[[Answers], list[Item]]
+
+
+class Model(ABC, Generic[Item]):
+    """A language, whose items are counted and sampled one size at a time."""
+
+    @abstractmethod
+    def _reduce(self, size: int, control: Control, answers: bool) -> Reduction[Item]:
+        """Reduce the items of this size. Without `answers`, nothing will be decoded."""
+
+    @abstractmethod
+    def accepts(self, item: Item, /) -> bool:
+        """Whether the item is in the language."""
+
+    def count(
+        self,
+        size: int,
+        *,
+        epsilon: float = 0.05,
+        delta: float = 0.05,
+        seed: int | None = None,
+        method: str = "auto",
+        bounds: str = "proven",
+        timeout: float | None = 60.0,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """Count the items of this size. The options are those of `cqest.estimate_cardinality`."""
+        size = whole_number("size", size)
+        options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
+        return count_items(lambda control: self._reduce(size, control, False), options)
+
+    def sample(
+        self,
+        size: int,
+        n: int,
+        *,
+        replace: bool = True,
+        seed: int | None = None,
+        method: str = "auto",
+        timeout: float | None = 60.0,
+        progress: bool | None = None,
+    ) -> list[Item]:
+        """Draw n items of this size, or none if there is none. See `cqest.sample_answers` for the options."""
+        size = whole_number("size", size)
+        options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
+        return sample_items(lambda control: self._reduce(size, control, True), n, replace, options)
+
+
+def count_items(reduce: Callable[[Control], Reduction[Item]], options: Options) -> Estimate:
+    from cqest.counting import race
+
+    with controlled(options) as control:
+        return race.count(reduce(control).problem, options, control)
+
+
+def sample_items(
+    reduce: Callable[[Control], Reduction[Item]], n: int, replace: bool, options: Options
+) -> list[Item]:
+    from cqest.counting import race
+
+    n = whole_number("n", n)
+    if not isinstance(replace, bool):
+        raise TypeError(f"replace must be True or False, not {replace!r}")
+    with controlled(options) as control:
+        reduction = reduce(control)
+        answers = race.sample(reduction.problem, n, options, control, replace=replace)
+        return reduction.decode(answers) if len(answers) else []
+
+
+@contextmanager
+def controlled(options: Options) -> Iterator[Control]:
+    """Start the clock and the progress bar of one call."""
+    from cqest.progress import progress_bar
+
+    with progress_bar(options.progress) as report:
+        yield Control(timeout=options.timeout, report=report)

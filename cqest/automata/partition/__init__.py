@@ -1,0 +1,1 @@
+"""The procedure of Arenas, Croquevielle, Jayaram and Riveros, as they give it: `method="partition"`."""
