@@ -1,0 +1,1 @@
+"""The commands of the `cqest` program, one a file, and what they share."""

@@ -1,0 +1,1 @@
+"""cqest from SQL, in notebooks and in optimizer experiments, on the public API alone."""
