@@ -1,0 +1,50 @@
+"""The HyperBench text format: `R(x, y), S(y, z).`, with comments from `%` or `//` to the end of the line."""
+
+from __future__ import annotations
+
+import os
+import re
+
+from cqest.textfiles import read_text
+
+_COMMENT = re.compile(r"(?:%|//).*")
+_NAME = re.compile(r"[^\s(),]+")
+_EDGE = re.compile(r"([^\s(),]+)\s*\(([^()]*)\)\s*,?\s*")
+_END = re.compile(r"\.?\s*\Z")
+
+
+def read_hyperbench(path: str | os.PathLike[str]) -> dict[str, list[str]]:
+    """The edges in a HyperBench file, as `decompose` takes them. A malformed file is a `ValueError`."""
+    text = read_text(path)
+    try:
+        return parse_hyperbench(text)
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def parse_hyperbench(text: str) -> dict[str, list[str]]:
+    text = _COMMENT.sub("", "\n".join(text.removeprefix("\ufeff").splitlines()))
+    edges: dict[str, list[str]] = {}
+    position = len(text) - len(text.lstrip())
+
+    def fault(problem: str) -> ValueError:
+        line = text.count("\n", 0, position) + 1
+        return ValueError(f"line {line}: {problem}")
+
+    while not _END.match(text, position):
+        edge = _EDGE.match(text, position)
+        if not edge or edge[1].startswith((".", ";", ":-")):
+            found = text[position : position + 40].partition("\n")[0]
+            raise fault(f"expected an edge such as R(x, y), found {found!r}")
+        name = edge[1]
+        variables = [variable.strip() for variable in edge[2].split(",")] if edge[2].strip() else []
+        for variable in variables:
+            if not _NAME.fullmatch(variable) or ";" in variable:
+                raise fault(f"{name} has the variable {variable!r}; write names with commas between them")
+        if name in edges:
+            raise fault(f"a second edge is named {name}; give each edge its own name")
+        edges[name] = variables
+        position = edge.end()
+    if not edges:
+        raise ValueError("there is no edge; write them as R(x, y), S(y, z).")
+    return edges
