@@ -1,0 +1,166 @@
+"""Make a cursor read what the caller of a SQL function would read, or refuse.
+
+A function cannot use the connection that is running it, and a cursor has its own TEMP objects, settings,
+variables and transaction. So each call carries a description of the caller's, which DuckDB evaluates on the
+caller's connection (`state_query`), and `like_caller` applies it to the cursor.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import duckdb
+
+from cqest.errors import CqestWarning, UnsupportedError
+from cqest.integrations.quoting import identifier, literal
+
+USE_PYTHON = "call cqest.estimate_cardinality or cqest.sample_answers in Python on this connection"
+
+# DuckDB numbers the rows that a transaction has inserted and not committed from here.
+_FIRST_UNCOMMITTED_ROW = 36028797018960000
+_MARKER = "cqest_unseen_"
+_DISPLAY_SETTING = re.compile(r"profil|progress_bar|tracked_metrics|streaming_buffer|^schema$")
+# The types whose text gives the value back. Strings in a list are not escaped there.
+_PLAIN_TYPE = re.compile(r"VARCHAR|(?!VARCHAR|BLOB|JSON|VARIANT)[A-Z_ ]+(\(\d+,\d+\))?(\[\])*")
+
+_RELATIONS = """
+    SELECT table_name AS name, table_oid AS id, temporary, NULL AS definition FROM duckdb_tables()
+    UNION ALL SELECT view_name, view_oid, temporary, sql FROM duckdb_views() WHERE NOT internal"""
+_ROUTINES = """
+    SELECT function_name AS name, database_name = 'temp' AS temporary, macro_definition AS definition
+    FROM duckdb_functions() WHERE NOT internal AND macro_definition IS NOT NULL
+    UNION ALL SELECT type_name, database_name = 'temp', NULL FROM duckdb_types() WHERE NOT internal"""
+_WRITABLE_TABLES = """
+    SELECT database_name, schema_name, table_name FROM duckdb_tables() JOIN duckdb_databases() d
+    USING (database_name) WHERE d.type = 'duckdb' AND NOT d.readonly AND NOT temporary
+    AND NOT regexp_matches(sql, '\\browid\\b', 'i')"""
+
+
+def state_query(cursor: duckdb.DuckDBPyConnection) -> str:
+    """A query whose one value, in JSON, describes the connection that runs it."""
+    inserted = ["SELECT NULL::VARCHAR AS name WHERE false"] + [
+        f"(SELECT {literal(path[-1])} FROM {'.'.join(map(identifier, path))} "
+        f"WHERE rowid >= {_FIRST_UNCOMMITTED_ROW} LIMIT 1)"
+        for path in cursor.execute(_WRITABLE_TABLES).fetchall()
+    ]
+    parts = {
+        "settings": "SELECT name, value FROM duckdb_settings()",
+        "variables": "SELECT name, value, type FROM duckdb_variables()",
+        "relations": _RELATIONS,
+        "routines": _ROUTINES,
+        "inserted": " UNION ALL ".join(inserted),
+    }
+    fields = [
+        f"'{key}': (SELECT coalesce(list(part), []) FROM ({query}) part)" for key, query in parts.items()
+    ]
+    # Updates and deletes leave no trace in the catalog, only an undo log that may be any connection's.
+    undo = cursor.execute(
+        "SELECT memory_usage_bytes FROM duckdb_memory() WHERE tag = 'TRANSACTION'"
+    ).fetchall()
+    fields.append(f"'undo_log': {any(size for (size,) in undo)}")
+    return f"SELECT to_json({{{', '.join(fields)}}})::VARCHAR"
+
+
+@contextmanager
+def like_caller(cursor: duckdb.DuckDBPyConnection, sql: str, state: Mapping[str, Any]) -> Iterator[None]:
+    """Inside, `sql` on `cursor` reads what it would for the caller, or raises `UnsupportedError`."""
+    text = _reachable_text(sql, state)
+    copy_settings(cursor, {setting["name"]: setting["value"] for setting in state["settings"]})
+    _copy_variables(cursor, text, state)
+    committed = {oid: name for name, oid, _, _ in cursor.execute(_RELATIONS).fetchall()}
+    _refuse_unseen(text, state, committed)
+    unseen = [relation for relation in state["relations"] if relation["id"] not in committed]
+    _stand_in_for(cursor, unseen, text)
+    try:
+        yield
+    except Exception as error:
+        if not (marked := re.search(rf"{_MARKER}(\d+)", str(error))):
+            raise
+        relation = unseen[int(marked[1])]
+        kind = "TEMP or registered" if relation["temporary"] else "not committed"
+        raise _refusal(f"{identifier(relation['name'])} is {kind}") from None
+    if state["undo_log"]:
+        warnings.warn(
+            "a transaction has uncommitted changes, and cqest's SQL functions read committed rows only; "
+            f"if the changes are to the query's tables, commit first or {USE_PYTHON}",
+            CqestWarning,
+            stacklevel=1,
+        )
+
+
+def copy_settings(cursor: duckdb.DuckDBPyConnection, settings: Mapping[str, str | None]) -> None:
+    for name, value in cursor.execute("SELECT name, value FROM duckdb_settings()").fetchall():
+        wanted = settings.get(name)
+        if wanted is not None and wanted != value and not _DISPLAY_SETTING.search(name):
+            try:
+                cursor.execute(f"SET SESSION {identifier(name)} = {literal(wanted)}")
+            except duckdb.Error:
+                raise _refusal(f"the setting {name} = {literal(wanted)} is local") from None
+
+
+def _refusal(cause: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"{cause}, so a SQL function, which runs on another cursor, cannot see it; {USE_PYTHON}"
+    )
+
+
+def _mentions(text: str, name: str) -> bool:
+    spellings = {name, name.replace('"', '""'), name.replace("'", "''")}
+    return any(re.search(rf"(?<!\w){re.escape(word.lower())}(?!\w)", text) for word in spellings)
+
+
+def _reachable_text(sql: str, state: Mapping[str, Any]) -> str:
+    """The query and every view and macro that it may use, in lower case."""
+    text = sql.lower()
+    waiting = [entry for entry in (*state["relations"], *state["routines"]) if entry["definition"]]
+    while used := [entry for entry in waiting if _mentions(text, entry["name"])]:
+        text = "\n".join([text, *(entry["definition"].lower() for entry in used)])
+        waiting = [entry for entry in waiting if entry not in used]
+    return text
+
+
+def _copy_variables(cursor: duckdb.DuckDBPyConnection, text: str, state: Mapping[str, Any]) -> None:
+    for variable in state["variables"]:
+        name, value, kind = variable["name"], variable["value"], variable["type"]
+        if kind == '"NULL"':
+            continue
+        if _PLAIN_TYPE.fullmatch(kind) and (value, kind) != ("NULL", "VARCHAR"):
+            cursor.execute(
+                f"SET VARIABLE {identifier(name)} = ?::{kind}", [None if value == "NULL" else value]
+            )
+        elif "getvariable" in text and _mentions(text, name):
+            raise _refusal(f"the variable {identifier(name)} of type {kind} cannot be copied")
+
+
+def _refuse_unseen(text: str, state: Mapping[str, Any], committed: Mapping[int, str]) -> None:
+    visible = {relation["id"] for relation in state["relations"]}
+    changed = [name for oid, name in committed.items() if oid not in visible]
+    for name in changed + [table["name"] for table in state["inserted"]]:
+        if _mentions(text, name):
+            raise _refusal(f"a change to {identifier(name)} is not committed")
+    for routine in state["routines"]:
+        if routine["temporary"] and _mentions(text, routine["name"]):
+            raise _refusal(f"the macro or type {identifier(routine['name'])} is TEMP")
+
+
+def _stand_in_for(cursor: duckdb.DuckDBPyConnection, unseen: list[dict[str, Any]], text: str) -> None:
+    """Give each unseen name a view that fails to bind, so that DuckDB's own name resolution finds its uses.
+
+    A TEMP view that reads only what the cursor sees is then copied over its stand-in.
+    """
+    for number, relation in enumerate(unseen):
+        marker = f"{_MARKER}{number}"
+        cursor.execute(
+            f"CREATE TEMP VIEW {marker} AS SELECT 1; "
+            f"CREATE OR REPLACE TEMP VIEW {identifier(relation['name'])} AS FROM {marker}; DROP VIEW {marker}"
+        )
+    for relation in sorted(unseen, key=lambda relation: relation["id"]):
+        definition = relation["definition"] or ""
+        is_frame = "__duckdb_source_" in definition
+        if definition.startswith("CREATE TEMP VIEW") and not is_frame and _mentions(text, relation["name"]):
+            with suppress(duckdb.Error):
+                cursor.execute(definition.replace("CREATE", "CREATE OR REPLACE", 1))
