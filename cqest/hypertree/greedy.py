@@ -11,12 +11,9 @@ from cqest.hypertree.hypergraph import Cover, Hypergraph, Strategy, bits
 def greedy_strategy(graph: Hypergraph, random: Random | None = None) -> tuple[Strategy, int]:
     """Follow a minimum-degree elimination order from its end, covering each bag greedily.
 
-    With `random`, repeated calls differ: it breaks ties, and half the time the order is a breadth-first
-    sweep, which suits grids. Also returns the steps that it took.
+    `random` breaks ties, so that repeated calls differ. Also returns the steps that it took.
     """
-    rank = (
-        _sweep_ranks(graph, random) if random and random.random() < 0.5 else _elimination_ranks(graph, random)
-    )
+    rank = _elimination_ranks(graph, random)
     strategy: Strategy = {}
     steps = 8 * len(rank)
     stack: list[tuple[int, int, Cover]] = [(*part, ()) for part in graph.components(graph.vertices)]
@@ -34,19 +31,6 @@ def greedy_strategy(graph: Hypergraph, random: Random | None = None) -> tuple[St
         stack.extend((*part, cover) for part in graph.components(component & ~graph.union(cover)))
         steps += 10 + component.bit_count() + len(nearby) * (1 + len(cover)) // 2
     return strategy, steps
-
-
-def _sweep_ranks(graph: Hypergraph, random: Random) -> dict[int, int]:
-    def sweep(start: int) -> list[int]:
-        order, seen = [start], 1 << start
-        for vertex in order:
-            order.extend(bits(graph.neighbours[vertex] & ~seen))
-            seen |= graph.neighbours[vertex]
-        return order
-
-    # A sweep ends at a far corner, from which a second one crosses the hypergraph on a narrow front.
-    starts = [random.choice(list(bits(component))) for component, _ in graph.components(graph.vertices)]
-    return {vertex: -place for start in starts for place, vertex in enumerate(sweep(sweep(start)[-1]))}
 
 
 def _elimination_ranks(graph: Hypergraph, random: Random | None) -> dict[int, int]:

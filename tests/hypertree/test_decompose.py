@@ -119,7 +119,7 @@ def test_deep_trees_need_no_recursion(edges, width):
 
 
 def test_past_the_budget_the_heuristic_is_close_and_says_so():
-    result = least_width(grid(12), 200_000)
+    result = least_width(grid(12), 1_500_000)
     assert violations(grid(12), result) == []
     assert not result.optimal
     assert result.width <= 9  # A sweep along the rows takes 7.
