@@ -1,5 +1,8 @@
 """The errors that cqest raises for a user's query, and its one warning."""
 
+import inspect
+import warnings
+
 
 class CqestError(Exception):
     """The base of cqest's errors."""
@@ -19,3 +22,11 @@ class LimitError(CqestError):
 
 class CqestWarning(UserWarning):
     """A result is valid but weaker than was asked for: a wide interval, or almost uniform samples."""
+
+
+def warn(message: str) -> None:
+    """Give a `CqestWarning` at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "cqest":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CqestWarning, stacklevel=level)

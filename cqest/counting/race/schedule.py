@@ -1,0 +1,95 @@
+"""How work is dealt out: growing budgets, random streams, and batches that do not depend on the threads."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from cqest.control import Control, OutOfTime
+from cqest.counting.problem import Sketcher, Trials, Walk
+from cqest.errors import LimitError
+
+Result = TypeVar("Result")
+
+FIRST_BUDGET = 4e6
+"""A few milliseconds: what may be spent on an exact count before the first trial."""
+
+_GROWTH = 5
+_FIRST_BATCH = 64
+_LARGEST_BATCH = 1 << 17
+_BATCH_WORK = 6e7
+_BATCHES_A_ROUND = 8
+_THREAD_WORK = 5e5
+_RUN_WORK = 2e9
+
+
+def budgets(first: float) -> Iterator[float]:
+    while True:
+        yield first
+        first *= _GROWTH
+
+
+def if_it_fits(attempt: Callable[[float], Result | None], budget: float) -> Result | None:
+    """A method that would not fit in memory drops out of the race, and the others go on."""
+    try:
+        return attempt(budget)
+    except OutOfTime:
+        raise
+    except LimitError:
+        return None
+
+
+def affordable_alpha(sketcher: Sketcher, wanted: float, least: float) -> float:
+    """Smaller runs, and more of them, keep memory low and the interval moving."""
+    alpha = max(wanted, least)
+    while alpha > least and sketcher.predicted_work(alpha) > _RUN_WORK:
+        alpha = max(least, alpha / 2)
+    return alpha
+
+
+class Streams:
+    """Independent random streams, handed out in a fixed order."""
+
+    def __init__(self, seed: int | None):
+        self._root = np.random.SeedSequence(seed)
+
+    def take(self, count: int) -> list[np.random.Generator]:
+        return [np.random.default_rng(child) for child in self._root.spawn(count)]
+
+
+class Rounds:
+    """Runs one walk in rounds of batches, each round sized by those before it."""
+
+    def __init__(self, walk: Walk, streams: Streams, control: Control, answers: bool):
+        self.walk, self.streams, self.control, self.answers = walk, streams, control, answers
+        self.trials, self.work = 0, 0.0
+        self._batch, self._batch_work = 0, 0.0
+
+    def work_for(self, trials: float) -> float:
+        return trials * self._batch_work / self._batch
+
+    def run(self, wanted: float) -> list[Trials]:
+        """About `wanted` trials, or fewer if that is a big step. The batches come back in order."""
+        if self._batch:
+            room = min(8.0, _BATCH_WORK / max(1.0, self._batch_work))
+            largest = min(_LARGEST_BATCH, self._batch * room)
+            size = _FIRST_BATCH * max(1, math.ceil(min(largest, wanted / 2) / _FIRST_BATCH))
+            growing = room > 2 and size < _LARGEST_BATCH
+            count = 2 if growing else 2 * max(1, int(min(_BATCHES_A_ROUND, wanted / size) / 2))
+        else:
+            size, count = _FIRST_BATCH, 2
+        rngs = self.streams.take(count)
+
+        def batch(rng: np.random.Generator) -> Trials:
+            return self.walk.run(size, rng, self.answers)
+
+        small = self._batch and self.work_for(size) < _THREAD_WORK
+        batches = [batch(rng) for rng in rngs] if small else self.control.map(batch, rngs)
+        work = sum(trials.work for trials in batches)
+        self._batch, self._batch_work = size, work / count
+        self.trials += size * count
+        self.work += work
+        return batches

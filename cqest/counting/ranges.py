@@ -1,0 +1,64 @@
+"""Ranges of rows in sorted arrays, and draws from them."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cqest.counting.automaton import Codes
+from cqest.kernel import kernel
+
+Offsets = NDArray[np.int64]
+Floats = NDArray[np.float64]
+
+
+@kernel
+def key_offsets(keys: Codes, size: int) -> Offsets:
+    """keys (rows,) in range(size) -> (size + 1,): where each key's rows start once they are sorted."""
+    start = np.zeros(size + 1, np.int64)
+    for key in keys:
+        start[key + 1] += 1
+    for key in range(size):
+        start[key + 1] += start[key]
+    return start
+
+
+@kernel
+def _fill_ranges(low: Offsets, high: Offsets, owners: Offsets, rows: Offsets) -> None:
+    at = 0
+    for owner in range(len(low)):
+        for row in range(low[owner], high[owner]):
+            owners[at] = owner
+            rows[at] = row
+            at += 1
+
+
+def expand_ranges(low: Offsets, high: Offsets) -> tuple[Offsets, Offsets]:
+    """Every row of every range, in order: the index of its range, and the row."""
+    total = int((high - low).sum())
+    owners, rows = np.empty(total, np.int64), np.empty(total, np.int64)
+    _fill_ranges(low, high, owners, rows)
+    return owners, rows
+
+
+@kernel
+def running_sums(start: Offsets, weights: Floats) -> None:
+    """Replace weights (rows,) by their running sum within each range of start (ranges + 1,)."""
+    for group in range(len(start) - 1):
+        for row in range(start[group] + 1, start[group + 1]):
+            weights[row] += weights[row - 1]
+
+
+@kernel
+def draw_rows(low: Offsets, high: Offsets, running: Floats, uniforms: Floats) -> Offsets:
+    """A row by weight from each range low (n,), high (n,), none empty, given `running_sums` (rows,)."""
+    rows = np.empty(len(low), np.int64)
+    for draw in range(len(low)):
+        first, count = low[draw], high[draw] - low[draw]
+        target = uniforms[draw] * running[first + count - 1]
+        while count > 1:
+            half = count >> 1
+            first += half if running[first + half - 1] <= target else 0
+            count -= half
+        rows[draw] = first
+    return rows

@@ -1,0 +1,262 @@
+"""Algorithm 1 of Arenas, Croquevielle, Jayaram and Riveros, with upper bounds for its estimates.
+
+A trial fixes the labels top-down, depth first, and returns X = 1 / (U * the probability of its labels).
+In the symbols of docs/guarantee.md, `RunWeights.values` is val, the weights of a node's live states are
+beta, and `log_open` is ln D. The *spine* is the path of last children: all else is fixed by the time a
+trial gets there, so the live states are a plain set.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from cqest.control import Control
+from cqest.counting.automaton import Automaton
+from cqest.counting.problem import Trials
+from cqest.counting.ranges import Offsets, draw_rows, expand_ranges
+from cqest.counting.walk.lanes import DEAD, Lanes, Lists, draw_states, find_label, keep_accepted, merge_equal
+from cqest.counting.walk.words import LANES, Frontier, PackedSets
+from cqest.counting.weights import RunWeights, log, log_sums
+
+ROUNDING = 1e-9
+"""U is widened by this much for each node, which covers the rounding of logarithms."""
+
+_HUB_DEGREE = 100
+_NODE_WORK, _TRIAL_WORK, _ENTRY_WORK = 100_000, 100, 15
+_ENTRY_BYTES = 64
+
+
+class LabelWalk:
+    """The `Walk` of any automaton. Its answers are labels, one for each node."""
+
+    def __init__(self, automaton: Automaton, control: Control):
+        self.nodes, self.control = automaton.nodes, control
+        self.root = len(self.nodes) - 1
+        self.used = self._used_labels()
+        self.spine = [self.root]
+        while self.nodes[self.spine[-1]].children:
+            self.spine.append(self.nodes[self.spine[-1]].children[-1])
+        self.log_open = self._log_open()
+        self.weights = RunWeights(automaton, control, {index: self.log_open[index] for index in self.spine})
+
+        root = self.nodes[self.root]
+        below = self.log_open[root.children[0]] if root.children else 0.0
+        self.root_logs = np.minimum(self.weights.sums_by(root, root.label, root.labels), below)
+        self.log_total = float(self.root_logs.max(initial=-np.inf))
+        if self.log_total > -math.inf:
+            self.root_running = np.cumsum(np.exp(self.root_logs - self.log_total))
+            self.log_total += math.log(self.root_running[-1])
+        self.log_bound = self.log_total + ROUNDING * len(self.nodes)
+        self.lists_last = self._lists_last()
+
+    def run(self, n: int, rng: np.random.Generator, answers: bool) -> Trials:
+        return _Batch(self, n, rng, answers).run()
+
+    def start(self, index: int) -> Offsets:
+        return self.weights.starts(self.nodes[index].state, self.nodes[index].states)
+
+    def passes_through(self, index: int) -> bool:
+        """Whether the node only moves states on: it has one label and one child."""
+        return len(self.used[index]) == 1 and len(self.nodes[index].children) == 1
+
+    def _used_labels(self) -> list[Offsets]:
+        found: dict[int, Offsets] = {}
+        for node in self.nodes:
+            if id(node.label) not in found:
+                seen = np.zeros(node.labels, bool)
+                seen[node.label[:1] if node.labels == 1 else node.label] = True
+                found[id(node.label)] = np.flatnonzero(seen)
+        return [found[id(node.label)] for node in self.nodes]
+
+    def _log_open(self) -> dict[int, float]:
+        """For each node, the logarithm of the number of ways to label it and all nodes visited later."""
+        order, stack = [], [self.root]
+        while stack:
+            order.append(stack.pop())
+            stack.extend(reversed(self.nodes[order[-1]].children))
+        logs = np.cumsum([math.log(max(1, len(self.used[index]))) for index in reversed(order)])
+        return dict(zip(reversed(order), logs.tolist(), strict=True))
+
+    def _lists_last(self) -> bool:
+        """Listing the last node's labels takes its variance away, but would expand its hubs."""
+        if len(self.spine) > 2 and self.passes_through(self.spine[-2]):
+            return True
+        degrees = np.diff(self.start(self.spine[-1]))
+        return bool((degrees * degrees).sum() <= _HUB_DEGREE * degrees.sum())
+
+
+Visit = Generator[tuple[int, Lists], Lists | None, Lists | None]
+
+
+class _Batch:
+    """Trials that move through the tree together."""
+
+    def __init__(self, walk: LabelWalk, n: int, rng: np.random.Generator, answers: bool):
+        self.walk, self.nodes, self.weights, self.control = walk, walk.nodes, walk.weights, walk.control
+        self.n, self.rng = n, rng
+        self.spine = set(walk.spine)
+        self.lanes = Lanes(np.array([0, n]), np.arange(n), np.zeros(n, np.int64))
+        self.log_chance = np.zeros(n)  # Infinite once a trial is dead.
+        self.labels = np.tile([used[0] for used in walk.used], (n, 1)) if answers else None
+        self.work = float(_NODE_WORK * len(self.nodes))
+
+    def run(self) -> Trials:
+        # Visits are generators on a stack of our own, as a tree may be deeper than Python's stack.
+        stack = [self._visit(self.walk.root, Lists(np.array([0, 1]), np.zeros(1, np.int64), np.zeros(1)))]
+        accepted = None
+        while stack:
+            self.control.check()
+            try:
+                stack.append(self._visit(*stack[-1].send(accepted)))
+                accepted = None
+            except StopIteration as finished:
+                stack.pop()
+                accepted = finished.value
+        return Trials(np.exp(-self.log_chance - self.walk.log_bound), self.labels, self.work)
+
+    def _visit(self, index: int, live: Lists) -> Visit:
+        """Label a subtree, yielding each child to visit. Off the spine, return the states that accept it."""
+        on_spine = index in self.spine
+        if on_spine and index != self.walk.root:
+            through = []
+            while self.walk.passes_through(index):
+                through.append(index)
+                index = self.nodes[index].children[0]
+            if index == self.walk.spine[-1] and self.walk.lists_last:
+                self._list_labels([*through, index], live)
+                return None
+            if through:
+                live = self._push(through, live)
+        node = self.nodes[index]
+        rows = self._fix_label(index, live)
+        for place, (child, column) in enumerate(zip(node.children, node.child_states, strict=True)):
+            states, size = column[rows.items], self.nodes[child].states
+            logs = rows.logs + self.weights.of_rows(node, rows.items, place + 1)
+            logs[self.weights.values[child][states] == -np.inf] = -np.inf
+            lane_before = self.lanes.of_trial
+            accepted = yield child, merge_equal(rows.offsets, states, size, logs, child in self.spine)
+            if accepted is None:
+                return None
+            parents = lane_before[self.lanes.leaders]
+            room = self._spend(np.diff(rows.offsets)[parents].sum())
+            rows = keep_accepted(rows, parents, column, size, accepted, room)
+        if on_spine:
+            self.log_chance[(np.diff(rows.offsets) == 0)[self.lanes.of_trial]] = np.inf
+            return None
+        return merge_equal(rows.offsets, node.state[rows.items], node.states, rows.logs, True)
+
+    def _fix_label(self, index: int, live: Lists) -> Lists:
+        """Draw each trial's label, split the lanes by it, and return their rows with that label."""
+        node, start = self.nodes[index], self.walk.start(index)
+        if len(self.walk.used[index]) == 1:
+            return self._rows(live.owners(), live.logs, start[live.items], start[live.items + 1])
+        labels, log_by_share = self._draw_root() if index == self.walk.root else self._draw(index, live)
+        if self.labels is not None:
+            self.labels[:, index] = labels
+        lane_before = self.lanes.of_trial
+        self.lanes = Lanes.by_key(lane_before * (node.labels + 1) + labels)
+        self.work += _TRIAL_WORK * self.n
+        leaders = self.lanes.leaders
+        parents = lane_before[leaders]
+        found = np.empty((4, self._spend(np.diff(live.offsets)[parents].sum())), np.int64)
+        filled = find_label(live.offsets, live.items, parents, labels[leaders], start, node.label, found)
+        owners, entries, low, high = (np.ascontiguousarray(part) for part in found[:, :filled])
+        rows = self._rows(owners, live.logs[entries], low, high)
+        by_share = np.flatnonzero(log_by_share > -np.inf)
+        if len(by_share):
+            mass = log_sums(rows.owners(), len(leaders), rows.logs + self.weights.of_rows(node, rows.items))
+            self.log_chance[by_share] += mass[self.lanes.of_trial[by_share]] - log_by_share[by_share]
+        return rows
+
+    def _draw_root(self) -> tuple[Offsets, np.ndarray]:
+        running = self.walk.root_running
+        labels = np.searchsorted(running, self.rng.random(self.n) * running[-1], side="right")
+        self.log_chance += self.walk.root_logs[labels] - self.walk.log_total
+        return labels, np.full(self.n, -np.inf)
+
+    def _draw(self, index: int, live: Lists) -> tuple[Offsets, np.ndarray]:
+        """Each trial's label, and ln A where it was drawn by its share of A."""
+        logs = live.logs + self.weights.values[index][live.items]
+        log_totals, picks = np.full(len(live.offsets) - 1, -np.inf), np.zeros(self.n, np.int64)
+        lanes, uniforms = self.lanes, self.rng.random((2, self.n))
+        draw_states(
+            live.offsets,
+            logs,
+            lanes.offsets,
+            lanes.members,
+            uniforms[0],
+            np.empty(len(logs)),
+            log_totals,
+            picks,
+        )
+        log_total, labels = log_totals[lanes.of_trial], np.full(self.n, DEAD)
+
+        uniform = log_total >= self.walk.log_open[index] - ROUNDING / 2
+        used = self.walk.used[index]
+        labels[uniform] = used[(uniforms[1, uniform] * len(used)).astype(np.int64)]
+        self.log_chance[uniform] -= math.log(len(used))
+        log_total[uniform] = -np.inf
+
+        by_share = np.flatnonzero(log_total > -np.inf)
+        states, start = live.items[picks[by_share]], self.walk.start(index)
+        low, high = start[states], start[states + 1]
+        if self.nodes[index].children:
+            rows = draw_rows(low, high, self.weights.shares(index), uniforms[1, by_share])
+        else:
+            rows = low + (uniforms[1, by_share] * (high - low)).astype(np.int64)
+        labels[by_share] = self.nodes[index].label[rows]
+        return labels, log_total
+
+    def _rows(self, owners: Offsets, logs: np.ndarray, low: Offsets, high: Offsets) -> Lists:
+        self._spend((high - low).sum())
+        ranges, rows = expand_ranges(low, high)
+        return Lists(np.searchsorted(owners[ranges], np.arange(len(self.lanes.offsets))), rows, logs[ranges])
+
+    def _push_words(self, through: list[int], live: Lists) -> Iterator[tuple[int, int, PackedSets]]:
+        """Push the lanes through the nodes, 64 at a time. A leaf turns its states into labels."""
+        steps, size = [], 0
+        for index in through:
+            node = self.nodes[index]
+            steps.append((self.walk.start(index), node.child_states[0] if node.children else node.label))
+            size = max(
+                size, node.states, self.nodes[node.children[0]].states if node.children else node.labels
+            )
+        frontier, lanes = Frontier(size), len(live.offsets) - 1
+        for first in range(0, lanes, LANES):
+            end = min(first + LANES, lanes)
+            frontier.load(live.offsets[first : end + 1], live.items)
+            for start, target in steps:
+                frontier.push(start, target, self.control.check)
+            yield first, end, frontier.take()
+        self.work += frontier.work + _TRIAL_WORK * lanes * (len(steps) + 2)
+
+    def _push(self, through: list[int], live: Lists) -> Lists:
+        sizes, parts, total = [], [], 0
+        for first, end, sets in self._push_words(through, live):
+            sizes.append(sets.sizes[: end - first])
+            total += self._spend(sizes[-1].sum(), total)
+            parts.append(sets.unpack())
+        offsets, states = np.concatenate(([0], np.cumsum(np.concatenate(sizes)))), np.concatenate(parts)
+        useful = self.weights.values[self.nodes[through[-1]].children[0]][states] > -np.inf
+        if not useful.all():
+            offsets, states = np.concatenate(([0], np.cumsum(useful)))[offsets], states[useful]
+        return Lists(offsets, states, np.zeros(len(states)))
+
+    def _list_labels(self, through: list[int], live: Lists) -> None:
+        """End each trial at a uniform one of all the labels that its lane can give the last node."""
+        lanes, sizes = self.lanes, np.empty(len(live.offsets) - 1, np.int64)
+        for first, end, sets in self._push_words(through, live):
+            sizes[first:end] = sets.sizes[: end - first]
+            if self.labels is not None:
+                trials = lanes.members[lanes.offsets[first] : lanes.offsets[end]]
+                uniforms = self.rng.random(len(trials))
+                self.labels[trials, through[-1]] = sets.pick(lanes.of_trial[trials] - first, uniforms)
+        self.log_chance -= log(sizes)[lanes.of_trial]
+
+    def _spend(self, entries: int | np.integer, held: int = 0) -> int:
+        self.control.reserve(_ENTRY_BYTES * (int(entries) + held), "a batch of the walk")
+        self.work += _ENTRY_WORK * int(entries)
+        return int(entries)

@@ -1,0 +1,176 @@
+"""Weighted lists of states or rows, one for each *lane*: the trials that share a prefix of labels."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cqest.counting.automaton import Codes
+from cqest.counting.ranges import Floats, Offsets
+from cqest.kernel import kernel
+
+DEAD = -1
+"""The label of a trial that has no live state left."""
+
+
+class Lists(NamedTuple):
+    """Lane i holds items[offsets[i]:offsets[i + 1]], with the logarithms of their weights."""
+
+    offsets: Offsets
+    items: Offsets
+    logs: Floats
+
+    def owners(self) -> Offsets:
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+
+class Lanes(NamedTuple):
+    """Lane i holds the trials members[offsets[i]:offsets[i + 1]], and trial t is in lane of_trial[t]."""
+
+    offsets: Offsets
+    members: Offsets
+    of_trial: Offsets
+
+    @classmethod
+    def by_key(cls, keys: Offsets) -> Lanes:
+        members = np.argsort(keys)
+        ordered = keys[members]
+        opens = np.concatenate(([True], ordered[1:] != ordered[:-1]))
+        of_trial = np.empty(len(keys), np.int64)
+        of_trial[members] = np.cumsum(opens) - 1
+        return cls(np.append(np.flatnonzero(opens), len(keys)), members, of_trial)
+
+    @property
+    def leaders(self) -> Offsets:
+        """One trial of each lane."""
+        return self.members[self.offsets[:-1]]
+
+
+@kernel
+def draw_states(
+    offsets: Offsets,
+    logs: Floats,
+    lane_offsets: Offsets,
+    members: Offsets,
+    uniforms: Floats,
+    running: Floats,
+    log_totals: Floats,
+    picks: Offsets,
+) -> None:
+    """Fill log_totals (lanes,), and picks (trials,) with an entry of the trial's lane, by weight.
+
+    logs (entries,) are finite, and running (entries,) is scratch. An empty lane is left as it is.
+    """
+    for lane in range(len(offsets) - 1):
+        low, high = offsets[lane], offsets[lane + 1]
+        if low == high:
+            continue
+        top = logs[low]
+        for entry in range(low, high):
+            top = logs[entry] if logs[entry] > top else top
+        total = 0.0
+        for entry in range(low, high):
+            total += math.exp(logs[entry] - top)
+            running[entry] = total
+        log_totals[lane] = top + math.log(total)
+        for member in range(lane_offsets[lane], lane_offsets[lane + 1]):
+            target = uniforms[members[member]] * total
+            first, count = low, high - low
+            while count > 1:
+                half = count >> 1
+                first += half if running[first + half - 1] <= target else 0
+                count -= half
+            picks[members[member]] = first
+
+
+@kernel
+def find_label(
+    offsets: Offsets,
+    states: Offsets,
+    parents: Offsets,
+    wanted: Offsets,
+    start: Offsets,
+    label: Codes,
+    found: NDArray[np.int64],
+) -> int:
+    """For each new lane, find the rows with its label wanted (lanes,) at the states of its parent lane.
+
+    Fills columns of found (4, room) with the lane, the parent's entry and the range of rows.
+    """
+    filled = 0
+    for lane in range(len(parents)):
+        if wanted[lane] == DEAD:
+            continue
+        for entry in range(offsets[parents[lane]], offsets[parents[lane] + 1]):
+            low, end = start[states[entry]], start[states[entry] + 1]
+            count = end - low
+            while count > 1:
+                half = count >> 1
+                low += half if label[low + half - 1] < wanted[lane] else 0
+                count -= half
+            high = low
+            while high < end and label[high] == wanted[lane]:
+                high += 1
+            if high > low:
+                found[0, filled], found[1, filled] = lane, entry
+                found[2, filled], found[3, filled] = low, high
+                filled += 1
+    return filled
+
+
+@kernel
+def _merge_equal(
+    offsets: Offsets, keys: Codes, logs: Floats, as_set: bool, slots: Offsets, merged: Lists
+) -> int:
+    filled = 0
+    for lane in range(len(offsets) - 1):
+        first = filled
+        for entry in range(offsets[lane], offsets[lane + 1]):
+            if logs[entry] == -math.inf:
+                continue
+            slot = slots[keys[entry]] - 1
+            if slot < first:
+                merged.items[filled] = keys[entry]
+                merged.logs[filled] = 0.0 if as_set else logs[entry]
+                filled += 1
+                slots[keys[entry]] = filled
+            elif not as_set:
+                gap = logs[entry] - merged.logs[slot]
+                merged.logs[slot] += (gap if gap > 0 else 0.0) + math.log1p(math.exp(-abs(gap)))
+        merged.offsets[lane + 1] = filled
+    return filled
+
+
+def merge_equal(offsets: Offsets, keys: Codes, size: int, logs: Floats, as_set: bool) -> Lists:
+    """Each lane's distinct keys of positive weight, with their weights added, or 1 if `as_set`."""
+    merged = Lists(np.zeros(len(offsets), np.int64), np.empty(len(keys), np.int64), np.empty(len(keys)))
+    filled = _merge_equal(offsets, keys, logs, as_set, np.zeros(size, np.int64), merged)
+    return Lists(merged.offsets, merged.items[:filled], merged.logs[:filled])
+
+
+@kernel
+def _keep_accepted(
+    rows: Lists, parents: Offsets, column: Codes, accepted: Lists, marks: Offsets, kept: Lists
+) -> int:
+    filled = 0
+    for lane in range(len(parents)):
+        for entry in range(accepted.offsets[lane], accepted.offsets[lane + 1]):
+            marks[accepted.items[entry]] = lane + 1
+        for entry in range(rows.offsets[parents[lane]], rows.offsets[parents[lane] + 1]):
+            if marks[column[rows.items[entry]]] == lane + 1:
+                kept.items[filled], kept.logs[filled] = rows.items[entry], rows.logs[entry]
+                filled += 1
+        kept.offsets[lane + 1] = filled
+    return filled
+
+
+def keep_accepted(
+    rows: Lists, parents: Offsets, column: Codes, size: int, accepted: Lists, room: int
+) -> Lists:
+    """For each new lane, the rows of its parent lane whose state in `column` the lane has accepted."""
+    kept = Lists(np.zeros(len(parents) + 1, np.int64), np.empty(room, np.int64), np.empty(room))
+    filled = _keep_accepted(rows, parents, column, accepted, np.zeros(size, np.int64), kept)
+    return Lists(kept.offsets, kept.items[:filled], kept.logs[:filled])

@@ -1,0 +1,119 @@
+"""Numbers of runs as logarithms, so that no count overflows and no rare state underflows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cqest.control import Control
+from cqest.counting.automaton import Automaton, Codes, Node
+from cqest.counting.ranges import Floats, Offsets, key_offsets, running_sums
+from cqest.kernel import kernel
+
+SAFE_LOG_SPAN = 600.0
+"""Numbers whose logarithms are this close can share one scale in a float."""
+
+
+@kernel
+def add_through(keys: Codes, links: Codes, values: NDArray, sums: NDArray) -> None:
+    """sums[keys[r]] += values[links[r]] for each row r."""
+    for row in range(len(keys)):
+        sums[keys[row]] += values[links[row]]
+
+
+def log(values: NDArray) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def from_log(logarithm: float) -> Fraction:
+    """e**logarithm, however large."""
+    if logarithm == -math.inf:
+        return Fraction(0)
+    whole, part = divmod(logarithm / math.log(2), 1)
+    return Fraction(2**part) * Fraction(2) ** int(whole)
+
+
+def _common_scale(logs: Floats) -> float | None:
+    top = float(logs.max(initial=-np.inf))
+    if top == -math.inf:
+        return 0.0
+    bottom = float(logs.min())
+    if bottom == -math.inf:
+        bottom = float(np.where(logs == -np.inf, top, logs).min())
+    return top if top - bottom < SAFE_LOG_SPAN else None
+
+
+def log_sums(keys: NDArray, size: int, logs: Floats) -> Floats:
+    """For each key in range(size), the logarithm of the sum of e**logs over its rows."""
+    scale = _common_scale(logs)
+    if scale is not None:
+        return log(np.bincount(keys, np.exp(logs - scale), size)) + scale
+    tops = np.full(size, -np.finfo(float).max)
+    np.maximum.at(tops, keys, logs)
+    return log(np.bincount(keys, np.exp(logs - tops[keys]), size)) + tops
+
+
+def running_shares(keys: NDArray, start: Offsets, logs: Floats, log_totals: Floats) -> Floats:
+    """Each row's share of its key's total, summed along the key's rows."""
+    shares = np.exp(logs - np.where(log_totals > -np.inf, log_totals, 0.0)[keys])
+    running_sums(start, shares)
+    return shares
+
+
+class RunWeights:
+    """`values[v][s]` is the logarithm of the number of runs from state s of node v.
+
+    At the nodes in `log_caps` the values are capped, and the nodes above build on the capped ones.
+    """
+
+    def __init__(self, automaton: Automaton, control: Control, log_caps: Mapping[int, float] | None = None):
+        self.nodes = automaton.nodes
+        self.values: list[Floats] = []
+        self._totals: list[Floats] = []
+        self._starts: dict[tuple[int, int], Offsets] = {}
+        self._shares: dict[int, Floats] = {}
+        for index, node in enumerate(self.nodes):
+            control.check()
+            totals = self.sums_by(node, node.state, node.states)
+            self._totals.append(totals)
+            cap = (log_caps or {}).get(index)
+            self.values.append(totals if cap is None else np.minimum(totals, cap))
+
+    def sums_by(self, node: Node, keys: Codes, size: int) -> Floats:
+        """The logarithm of the total weight of the node's rows with each key."""
+        if not node.children:
+            return log(np.diff(self.starts(keys, size)))
+        if len(node.children) == 1:
+            below = self.values[node.children[0]]
+            scale = _common_scale(below)
+            if scale is not None:
+                sums = np.zeros(size)
+                add_through(keys, node.child_states[0], np.exp(below - scale), sums)
+                return log(sums) + scale
+        return log_sums(keys, size, self.of_rows(node, slice(None)))
+
+    def of_rows(self, node: Node, rows: Offsets | slice, first_child: int = 0) -> Floats:
+        """The logarithm of the product of the rows' children's values, from `first_child` on."""
+        logs = np.zeros(node.rows if isinstance(rows, slice) else len(rows))
+        for child, states in list(zip(node.children, node.child_states, strict=True))[first_child:]:
+            logs += self.values[child][states[rows]]
+        return logs
+
+    def starts(self, keys: Codes, size: int) -> Offsets:
+        """`key_offsets` of one of the automaton's arrays, which several nodes may share."""
+        if (id(keys), size) not in self._starts:
+            self._starts[id(keys), size] = key_offsets(keys, size)
+        return self._starts[id(keys), size]
+
+    def shares(self, index: int) -> Floats:
+        """The running shares of a node's rows within each state."""
+        if index not in self._shares:
+            node = self.nodes[index]
+            start, logs = self.starts(node.state, node.states), self.of_rows(node, slice(None))
+            self._shares[index] = running_shares(node.state, start, logs, self._totals[index])
+        return self._shares[index]

@@ -1,0 +1,50 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.stats import chisquare
+
+from cqest.control import Control
+from cqest.counting.walk import LabelWalk
+from tests.counting.small_automata import full_chain, random_automaton, runs_by_tree
+
+
+def paths_of(walk, n, seed):
+    """Each tree that the trials ended at, with its X and how often it came."""
+    trials = walk.run(n, np.random.default_rng(seed), True)
+    alive = trials.weights > 0
+    trees, first, inverse, seen = np.unique(
+        trials.answers[alive], axis=0, return_index=True, return_inverse=True, return_counts=True
+    )
+    weights = trials.weights[alive]
+    assert weights == pytest.approx(weights[first][inverse.ravel()])
+    return list(map(tuple, trees.tolist())), weights[first], seen
+
+
+@pytest.mark.parametrize("chain", [True, False])
+@pytest.mark.parametrize("lists_last", [True, False])
+def test_every_path_has_probability_times_x_equal_to_one_over_u(chain, lists_last):
+    n, ambiguous = 20_000, 0
+    for seed in range(40):
+        automaton = random_automaton(seed, 4 + seed % 3, chain)
+        truth, walk = runs_by_tree(automaton), LabelWalk(automaton, Control())
+        if not truth:
+            assert walk.log_bound == -math.inf
+            continue
+        walk.lists_last = lists_last
+        trees, weights, seen = paths_of(walk, n, seed)
+        assert set(trees) == set(truth)
+        assert weights.max() <= 1
+        expected = n / (math.exp(walk.log_bound) * weights)
+        assert expected.sum() <= n * (1 + 1e-9)
+        if seen.sum() < n:
+            seen, expected = np.append(seen, n - seen.sum()), np.append(expected, n - expected.sum())
+        assert len(seen) == 1 or chisquare(seen, expected).pvalue > 1e-5
+        ambiguous += weights.min() < 0.9
+    assert ambiguous >= 15
+
+
+def test_a_deep_chain_does_not_overflow():
+    walk = LabelWalk(full_chain(1200, 3, 4), Control())
+    assert walk.log_bound == pytest.approx(1200 * math.log(3))
+    assert walk.run(8, np.random.default_rng(0), False).weights == pytest.approx(1, abs=1e-5)
