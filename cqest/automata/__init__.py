@@ -1,1 +1,24 @@
 """Count and sample the trees, words and assignments that automata, circuits and constraints accept."""
+
+from cqest.automata.circuits.dnnf import StructuredDNNF
+from cqest.automata.csp import CSP
+from cqest.automata.formats.circuits import read_nnf, read_sdd
+from cqest.automata.formats.mata import read_mata
+from cqest.automata.nfa import NFA
+from cqest.automata.partition.sizes import PartitionSizes
+from cqest.automata.succinct.nfa import SuccinctNFA
+from cqest.automata.succinct.sets import Cube, LetterSet, Range
+
+__all__ = [
+    "CSP",
+    "NFA",
+    "Cube",
+    "LetterSet",
+    "PartitionSizes",
+    "Range",
+    "StructuredDNNF",
+    "SuccinctNFA",
+    "read_mata",
+    "read_nnf",
+    "read_sdd",
+]

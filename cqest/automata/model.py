@@ -50,7 +50,7 @@ class Model(ABC, Generic[Item]):
         """Count the items of this size. The options are those of `cqest.estimate_cardinality`."""
         size = whole_number("size", size)
         options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
-        return count_items(lambda control: self._reduce(size, control, False), options)
+        return self._count(size, options)
 
     def sample(
         self,
@@ -66,7 +66,54 @@ class Model(ABC, Generic[Item]):
         """Draw n items of this size, or none if there is none. See `cqest.sample_answers` for the options."""
         size = whole_number("size", size)
         options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
+        return self._sample(size, n, replace, options)
+
+    def _count(self, size: int, options: Options) -> Estimate:
+        return count_items(lambda control: self._reduce(size, control, False), options)
+
+    def _sample(self, size: int, n: int, replace: bool, options: Options) -> list[Item]:
         return sample_items(lambda control: self._reduce(size, control, True), n, replace, options)
+
+
+class AssignmentModel(ABC, Generic[Item]):
+    """A set of assignments. They all have the same variables, so there is no size to choose."""
+
+    @abstractmethod
+    def _reduce(self, control: Control, answers: bool) -> Reduction[Item]:
+        """Without `answers`, nothing will be decoded."""
+
+    @abstractmethod
+    def accepts(self, assignment: Item, /) -> bool:
+        """Whether the assignment is one of those counted."""
+
+    def count(
+        self,
+        *,
+        epsilon: float = 0.05,
+        delta: float = 0.05,
+        seed: int | None = None,
+        method: str = "auto",
+        bounds: str = "proven",
+        timeout: float | None = 60.0,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """Count the assignments. The options are those of `cqest.estimate_cardinality`."""
+        options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
+        return count_items(lambda control: self._reduce(control, False), options)
+
+    def sample(
+        self,
+        n: int,
+        *,
+        replace: bool = True,
+        seed: int | None = None,
+        method: str = "auto",
+        timeout: float | None = 60.0,
+        progress: bool | None = None,
+    ) -> list[Item]:
+        """Draw n assignments, or none if there is none. See `cqest.sample_answers` for the options."""
+        options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
+        return sample_items(lambda control: self._reduce(control, True), n, replace, options)
 
 
 def count_items(reduce: Callable[[Control], Reduction[Item]], options: Options) -> Estimate:

@@ -1,0 +1,1 @@
+"""Read automata and circuits from the files that other tools write."""

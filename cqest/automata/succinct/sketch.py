@@ -1,0 +1,137 @@
+"""`fpras` for succinct NFAs: the engine's sketches, with a pool of letters as a second child.
+
+docs/automata.md shows why the engine's variance bound holds here.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cqest.automata.layers import Layer
+from cqest.automata.succinct.alphabets import Alphabet, Pool, Spelling, python_random
+from cqest.automata.succinct.weights import (
+    Flags,
+    Indices,
+    Logs,
+    group_sums,
+    log_sums,
+    merge_rows,
+    pick,
+    pick_holders,
+    places_of,
+)
+from cqest.automata.succinct.words import Letters, accepting_rows, all_pairs
+from cqest.control import Control
+from cqest.counting.problem import Answers
+
+_WORK_PER_DRAW = 200
+_WORK_PER_CELL = 10
+
+
+@dataclass(frozen=True, eq=False)
+class _Suffixes:
+    """Weighted groups of suffixes, with the states that accept each."""
+
+    holds: Flags
+    logs: Logs
+
+
+@dataclass(frozen=True, eq=False)
+class _Origins:
+    """The members of the groups at one position: each is a class of letters, then a shorter group."""
+
+    group: Indices
+    logs: Logs
+    letter: Indices
+    shorter: Indices
+    spell: Spelling
+
+
+@dataclass(frozen=True, eq=False)
+class WordSketch:
+    log_count: float
+    work: float
+    origins: list[_Origins]
+    letters: Letters
+    control: Control
+    exact_count: int | None = None
+
+    def draw(self, n: int, rng: np.random.Generator) -> Answers:
+        random = python_random(rng)
+        words = np.empty((n, len(self.origins)), dtype=np.int64)
+        groups = np.zeros(n, dtype=np.int64)
+        for position, origins in enumerate(self.origins):
+            members = np.empty(n, dtype=np.int64)
+            for group, places in places_of(groups):
+                self.control.check()
+                members[places] = pick(origins.group == group, origins.logs, len(places), rng)
+            spelled = [origins.spell(letter, random) for letter in origins.letter[members].tolist()]
+            words[:, position] = self.letters.encode(spelled)
+            groups = origins.shorter[members]
+        return words
+
+
+class WordSketcher:
+    def __init__(self, layers: Sequence[Layer], alphabet: Alphabet, letters: Letters) -> None:
+        self.layers, self.alphabet, self.letters = layers, alphabet, letters
+        self.control = alphabet.control
+        # A sampled pool is a sketch of its own, and adds to the variance as a node does.
+        self.nodes = len(layers) * (2 if alphabet.sampled else 1)
+
+    def predicted_work(self, alpha: float) -> float:
+        pooled = len(self.alphabet.sets) * self.alphabet.work if self.alphabet.sampled else 0
+        rows = [len(layer.source) for layer in self.layers]
+        return alpha * sum(pooled + count * (_WORK_PER_DRAW + _WORK_PER_CELL * count) for count in rows)
+
+    def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> WordSketch:
+        suffixes = _Suffixes(np.ones((1, 1), dtype=np.bool_), np.zeros(1))
+        kept: list[_Origins] = []
+        for layer in reversed(self.layers):
+            pool = self.alphabet.pool(np.unique(layer.label).astype(np.int64), alpha, rng)
+            suffixes, origins = self._extend(layer, pool, suffixes, alpha, rng)
+            if answers:
+                kept.append(origins)
+        # Every transition is on an accepting run, so some word always survives.
+        log_count = float(suffixes.logs[0])
+        return WordSketch(log_count, self.predicted_work(alpha), kept[::-1], self.letters, self.control)
+
+    def _extend(
+        self, layer: Layer, pool: Pool, suffixes: _Suffixes, alpha: float, rng: np.random.Generator
+    ) -> tuple[_Suffixes, _Origins]:
+        """Put one more letter in front. A transition is drawn by its mass over its source's floor."""
+        masses = log_sums(pool.logs, pool.members.T)[layer.label]
+        masses += log_sums(suffixes.logs, suffixes.holds.T)[layer.target]
+        floors = np.full(layer.states, -np.inf)
+        np.maximum.at(floors, layer.source, masses)
+        floors[np.isinf(floors)] = 0  # No word reaches such a state, so any value will do.
+        shares = masses - floors[layer.source]
+        total = float(np.exp(shares).sum())
+        draws = math.ceil(alpha * total)
+        self.control.reserve(draws * (100 + 2 * layer.states), "a sketch of the words")
+
+        listed = len(pool.logs) * len(suffixes.logs) <= draws
+        if listed:
+            first, rest = all_pairs(len(pool.logs), len(suffixes.logs))
+            logs = pool.logs[first] + suffixes.logs[rest]
+        else:
+            rows = pick(np.isfinite(shares), shares, draws, rng)
+            first = pick_holders(pool.members, pool.logs, layer.label[rows], rng)
+            rest = pick_holders(suffixes.holds, suffixes.logs, layer.target[rows], rng)
+            pairs, hits = np.unique(first * len(suffixes.logs) + rest, return_counts=True)
+            first, rest = np.divmod(pairs, len(suffixes.logs))
+            logs = np.log(hits * total / draws)
+
+        accepted, rates = [], []
+        for block in accepting_rows(layer, pool.members, suffixes.holds, first, rest, self.control):
+            accepted.append(block > 0)
+            rates.append(np.zeros(len(block)) if listed else log_sums(-floors, block))
+        states = np.concatenate(accepted)
+        alive = states.any(axis=1)
+        logs = logs[alive] - np.concatenate(rates)[alive]
+        holds, groups = merge_rows(states[alive])
+        origins = _Origins(groups, logs, first[alive], rest[alive], pool.spell)
+        return _Suffixes(holds, group_sums(logs, groups, len(holds))), origins

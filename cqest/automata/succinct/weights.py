@@ -1,0 +1,57 @@
+"""Weights as logarithms: two states' counts can differ by far more than a float holds."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.int64]
+Logs = NDArray[np.float64]
+
+
+def log_sums(logs: Logs, times: NDArray[np.generic]) -> Logs:
+    """For each row of `times`, ln Σ times × exp(logs), which is -inf for a row of zeros."""
+    terms = np.where(times, logs, -np.inf)
+    top = terms.max(axis=1, initial=-np.inf)
+    top[np.isinf(top)] = 0
+    with np.errstate(divide="ignore"):
+        return top + np.log((np.exp(terms - top[:, None]) * times).sum(axis=1))
+
+
+def group_sums(logs: Logs, groups: NDArray[np.integer], count: int) -> Logs:
+    """For each group in `range(count)`, ln Σ exp(logs) over its members."""
+    top = np.full(count, -np.inf)
+    np.maximum.at(top, groups, logs)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.bincount(groups, np.exp(logs - top[groups]), count))
+
+
+def pick(allowed: Flags, logs: Logs, n: int, rng: np.random.Generator) -> Indices:
+    """n independent indices, from those allowed, in proportion to their weights."""
+    options = np.flatnonzero(allowed)
+    total = np.cumsum(np.exp(logs[options] - logs[options].max()))
+    return options[np.searchsorted(total[:-1], rng.random(n) * total[-1], side="right")]
+
+
+def pick_holders(holds: Flags, logs: Logs, wanted: NDArray[np.integer], rng: np.random.Generator) -> Indices:
+    """For each wanted column of `holds`, a row that holds it, by weight."""
+    picked = np.empty(len(wanted), dtype=np.int64)
+    for column, places in places_of(wanted):
+        picked[places] = pick(holds[:, column], logs, len(places), rng)
+    return picked
+
+
+def places_of(values: NDArray[np.integer]) -> list[tuple[int, Indices]]:
+    """Each distinct value with the places where it stands."""
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return list(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def merge_rows(flags: Flags) -> tuple[Flags, Indices]:
+    """The distinct rows, and each row's place among them."""
+    packed = np.ascontiguousarray(np.packbits(flags, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+    return flags[firsts], places
