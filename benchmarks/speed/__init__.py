@@ -1,0 +1,1 @@
+"""Time cqest beside DuckDB: python -m benchmarks.speed DATA."""
