@@ -1,9 +1,48 @@
 """Count and sample the answers of a SQL join in DuckDB without running it."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from cqest.errors import CqestError, CqestWarning, LimitError, QueryError, UnsupportedError
 from cqest.estimate import Estimate
 from cqest.plan import Plan
 
+if TYPE_CHECKING:
+    from cqest.api import PreparedQuery, estimate_cardinality, explain, prepare, sample_answers
+    from cqest.integrations.sql_functions import register
+    from cqest.subplans import estimate_subplans
+
 __version__ = "0.1.0"
 
-__all__ = ["CqestError", "CqestWarning", "Estimate", "LimitError", "Plan", "QueryError", "UnsupportedError"]
+__all__ = [
+    "CqestError",
+    "CqestWarning",
+    "Estimate",
+    "LimitError",
+    "Plan",
+    "PreparedQuery",
+    "QueryError",
+    "UnsupportedError",
+    "estimate_cardinality",
+    "estimate_subplans",
+    "explain",
+    "prepare",
+    "register",
+    "sample_answers",
+]
+
+_HOMES = {"register": "cqest.integrations.sql_functions", "estimate_subplans": "cqest.subplans"}
+
+
+def __getattr__(name: str) -> Any:
+    """Load DuckDB, sqlglot and numba on first use, which keeps `import cqest` quick."""
+    if name in ("automata", "hypertree", "integrations"):
+        return import_module(f"cqest.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module 'cqest' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(_HOMES.get(name, "cqest.api")), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from cqest.integrations.display import estimate_html, estimate_text
+
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
@@ -38,3 +40,12 @@ class Estimate:
             return float(self.value)
         except OverflowError:
             return float("inf")
+
+    def __str__(self) -> str:
+        return estimate_text(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return estimate_html(self)

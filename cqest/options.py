@@ -57,3 +57,9 @@ def whole_number(name: str, value: object) -> int:
     if int(value) < 0:
         raise ValueError(f"{name} must be an integer of 0 or more, not {value!r}")
     return int(value)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return value

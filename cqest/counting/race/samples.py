@@ -56,7 +56,8 @@ class _Sampler:
         for budget in schedule.budgets(schedule.FIRST_BUDGET + _ANSWER_WORK * min(self.n, 10**6)):
             self.control.check()
             # A forced method still needs the listing to know that there are no more answers to find.
-            listing = if_it_fits(self.problem.listing, budget)
+            needed = self.method == "auto" or not self.replace or (walked and not self.found)
+            listing = if_it_fits(self.problem.listing, budget) if needed else None
             if listing and (self.method == "auto" or listing.count <= (0 if self.replace else self.n)):
                 self._from_listing(listing)
                 return

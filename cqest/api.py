@@ -1,0 +1,172 @@
+"""The driver: SQL -> query -> coded relations -> automata and walks -> an estimate, or rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace as changed
+from functools import cached_property
+
+import duckdb
+import pyarrow as pa
+
+from cqest.control import Control
+from cqest.counting import race
+from cqest.database import Loaded, open_session
+from cqest.estimate import Estimate
+from cqest.options import Options, flag, whole_number
+from cqest.plan import Plan
+from cqest.planning.conjunction import Reader
+from cqest.planning.describe import describe
+from cqest.planning.problem import QueryProblem
+from cqest.progress import progress_bar
+from cqest.query import Query
+
+Sql = str | duckdb.DuckDBPyRelation
+Connection = duckdb.DuckDBPyConnection | None
+Parameters = Sequence[object] | Mapping[str, object] | None
+
+
+def estimate_cardinality(
+    sql: Sql,
+    conn: Connection = None,
+    *,
+    params: Parameters = None,
+    epsilon: float = 0.05,
+    delta: float = 0.05,
+    seed: int | None = None,
+    method: str = "auto",
+    bounds: str = "proven",
+    timeout: float | None = 60.0,
+    progress: bool | None = None,
+) -> Estimate:
+    """The number of answers of `sql`, within `epsilon` times the truth with probability 1 - `delta`.
+
+    `epsilon=0` asks for the exact count. `method` is "auto", "exact", "walk" or "fpras". With
+    `bounds="empirical"` the FPRAS may stop on the spread of its runs, which is no proof. After `timeout`
+    seconds the result is the wider interval reached so far, with a warning.
+    """
+    options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
+    with controlled(options) as control:
+        return _read(sql, conn, params, control, rows=False)._estimate(options, control)
+
+
+def sample_answers(
+    sql: Sql,
+    conn: Connection = None,
+    n: int = 1000,
+    *,
+    params: Parameters = None,
+    replace: bool = True,
+    seed: int | None = None,
+    method: str = "auto",
+    timeout: float | None = 60.0,
+    progress: bool | None = None,
+) -> pa.Table:
+    """`n` uniform answers of `sql`, with its own column names and types.
+
+    With `replace=False` no answer comes twice, and all of them come if there are at most `n`.
+    """
+    n, replace = whole_number("n", n), flag("replace", replace)
+    options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
+    with controlled(options) as control:
+        return _read(sql, conn, params, control, rows=True, empty=not n)._sample(n, replace, options, control)
+
+
+def explain(sql: Sql, conn: Connection = None, *, params: Parameters = None) -> Plan:
+    """What is counted, and how. This reads the data, since the plan depends on it."""
+    return _read(sql, conn, params, Control(), rows=False).plan
+
+
+def prepare(sql: Sql, conn: Connection = None, *, params: Parameters = None) -> PreparedQuery:
+    """Read the data of `sql` once, for any number of counts and samples."""
+    return _read(sql, conn, params, Control(), rows=True)
+
+
+class PreparedQuery:
+    """A query with its data as `prepare` found it. Later changes to the tables do not show."""
+
+    def __init__(self, query: Query, loaded: Loaded, control: Control):
+        self._query, self._loaded, self._limits = query, loaded, control
+        self._reader = Reader(loaded.coded.sizes)
+
+    def estimate(
+        self,
+        *,
+        epsilon: float = 0.05,
+        delta: float = 0.05,
+        seed: int | None = None,
+        method: str = "auto",
+        bounds: str = "proven",
+        timeout: float | None = 60.0,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """As `estimate_cardinality`."""
+        options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
+        with controlled(options) as control:
+            return self._estimate(options, self._limited(control))
+
+    def sample(
+        self,
+        n: int = 1000,
+        *,
+        replace: bool = True,
+        seed: int | None = None,
+        method: str = "auto",
+        timeout: float | None = 60.0,
+        progress: bool | None = None,
+    ) -> pa.Table:
+        """As `sample_answers`."""
+        n, replace = whole_number("n", n), flag("replace", replace)
+        options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
+        with controlled(options) as control:
+            return self._sample(n, replace, options, self._limited(control))
+
+    @cached_property
+    def plan(self) -> Plan:
+        """As `explain`."""
+        return describe(self._query, self._problem(self._limited(Control()), answers=False))
+
+    def _limited(self, control: Control) -> Control:
+        return changed(control, memory=self._limits.memory, threads=self._limits.threads)
+
+    def _problem(self, control: Control, *, answers: bool) -> QueryProblem:
+        # A problem learns as it runs, so each call gets a new one: that way a seed always gives the same.
+        return QueryProblem(self._loaded.coded, control, answers=answers, reader=self._reader)
+
+    def _estimate(self, options: Options, control: Control) -> Estimate:
+        problem = self._problem(control, answers=False)
+        return race.count(problem, options, control, limit=self._query.limit, offset=self._query.offset)
+
+    def _sample(self, n: int, replace: bool, options: Options, control: Control) -> pa.Table:
+        problem = self._problem(control, answers=True)
+        answers = race.sample(problem, n, options, control, replace=replace)
+        return self._loaded.decode(len(answers), problem.split(answers))
+
+
+@contextmanager
+def controlled(options: Options) -> Iterator[Control]:
+    with progress_bar(options.progress) as report:
+        yield Control(options.timeout, report=report)
+
+
+def _read(
+    sql: Sql, conn: Connection, params: Parameters, control: Control, *, rows: bool, empty: bool = False
+) -> PreparedQuery:
+    with open_session(conn, control) as session:
+        query = session.translate(sql, params, rows=rows)
+        control.report("reading the tables")
+        return PreparedQuery(query, session.load(_without_rows(query) if empty else query), control)
+
+
+def _without_rows(query: Query) -> Query:
+    """The same columns over empty atoms, for which DuckDB reads nothing."""
+    branches = [
+        changed(
+            branch,
+            atoms=tuple(changed(atom, filter="false") for atom in branch.atoms),
+            absent=tuple(changed(atom, filter="false") for atom in branch.absent),
+        )
+        for branch in query.branches
+    ]
+    return changed(query, branches=tuple(branches))

@@ -1,0 +1,34 @@
+"""Join trees of acyclic hypergraphs."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Hashable, Sequence
+
+
+def join_tree(edges: Sequence[Collection[Hashable]], root: int = 0) -> dict[int, int | None] | None:
+    """Each edge's parent, with parents listed before their children, or None if there is a cycle.
+
+    A heaviest spanning tree, by shared vertices, is a join tree if any is (Bernstein and Goodman). Ties
+    go to the narrowest edge and the newest parent, which makes a chain where a star would also do.
+
+    >>> join_tree(["ab", "bc", "b"])
+    {0: None, 2: 0, 1: 2}
+    >>> join_tree(["ab", "bc", "ca"]) is None
+    True
+    """
+    sets = [frozenset(edge) for edge in edges]
+    occurrences = Counter(vertex for edge in sets for vertex in edge)
+    reach = [sum(occurrences[vertex] > 1 for vertex in edge) for edge in sets]
+    parents: dict[int, int | None] = {root: None}
+    best = {index: (0, 0, root) for index in range(len(sets)) if index != root}
+    newest, weight = root, 0
+    while best:
+        for index, (shared, _, _) in best.items():
+            overlap = len(sets[index] & sets[newest])
+            if overlap >= shared:
+                best[index] = (overlap, len(parents), newest)
+        newest = max(best, key=lambda index: (best[index][:2], -reach[index]))
+        shared, _, parents[newest] = best.pop(newest)
+        weight += shared
+    return parents if weight == sum(occurrences.values()) - len(occurrences) else None

@@ -1,0 +1,62 @@
+"""Conditions that are tested on values, instead of being joined."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cqest.coded import CodedPredicate
+from cqest.counting.ranges import Offsets
+from cqest.planning.rows import Mask
+from cqest.planning.table import Batch, Table
+from cqest.query import Comparison
+
+LOOKUP_WORK = 25
+
+_OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
+_DUCKDB_WORK = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """`work` is the cost for one row. A `fallible` check can raise, so it should see only rows that join."""
+
+    scope: frozenset[int]
+    holds: Callable[[Batch], Mask]
+    text: str
+    work: float
+    fallible: bool = False
+
+
+def comparing(comparison: Comparison) -> Check:
+    sides, operator = (comparison.left, comparison.right), _OPERATORS[comparison.operator]
+    return Check(frozenset(sides), lambda batch: operator(*batch[sides]), comparison.text, 3)
+
+
+def asking_duckdb(predicate: CodedPredicate) -> Check:
+    def holds(batch: Batch) -> Mask:
+        return predicate.holds(batch[predicate.variables])
+
+    return Check(frozenset(predicate.variables), holds, predicate.text, _DUCKDB_WORK, fallible=True)
+
+
+def present_in(table: Table) -> Check:
+    return Check(table.scope, table.contains, f"a matching row in {table.name}", LOOKUP_WORK)
+
+
+def absent_from(table: Table) -> Check:
+    return Check(
+        table.scope, lambda batch: ~table.contains(batch), f"no matching row in {table.name}", LOOKUP_WORK
+    )
+
+
+def passing(checks: Iterable[Check], batch: Batch) -> Offsets:
+    """The places of the rows that pass all checks. Cheap checks go first, and spare the others."""
+    places = np.arange(batch.count)
+    for check in sorted(checks, key=lambda check: check.work):
+        if len(places):
+            rows = batch if len(places) == batch.count else batch.take(places, check.scope)
+            places = places[np.flatnonzero(check.holds(rows))]
+    return places

@@ -1,0 +1,104 @@
+"""One branch as sets of rows: the answers are the distinct values of the head."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cqest.coded import CodedAtom, CodedBranch
+from cqest.control import Control
+from cqest.planning.checks import Check, absent_from, asking_duckdb, comparing
+from cqest.planning.rows import Rows, run_starts, sort_columns
+from cqest.planning.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Conjunction:
+    """Variable v has `sizes[v]` codes."""
+
+    tables: tuple[Table, ...]
+    checks: tuple[Check, ...]
+    head: frozenset[int]
+    sizes: tuple[int, ...]
+    control: Control
+
+    @cached_property
+    def scope(self) -> frozenset[int]:
+        return frozenset(variable for table in self.tables for variable in table.variables)
+
+    @property
+    def existential(self) -> frozenset[int]:
+        return self.scope - self.head
+
+    @property
+    def rows(self) -> int:
+        return sum(table.count for table in self.tables)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether some table has no row. If none is empty there may still be no answer."""
+        return any(not table.count for table in self.tables)
+
+    def using(self, tables: Iterable[Table], checks: Iterable[Check] | None = None) -> Conjunction:
+        return replace(self, tables=tuple(tables), checks=self.checks if checks is None else tuple(checks))
+
+
+class Reader:
+    """Turns coded atoms into tables. Atoms with the same arrays get the same `Rows`, in every branch."""
+
+    def __init__(self, sizes: Sequence[int]):
+        self.sizes = tuple(sizes)
+        self._first_seen: dict[int, int] = {}
+        self._rows: dict[tuple[object, ...], Rows] = {}
+        self._numbered: dict[tuple[Rows, bool], Rows] = {}
+
+    def table(self, atom: CodedAtom) -> Table:
+        for column in atom.columns.values():
+            self._first_seen.setdefault(id(column), len(self._first_seen))
+        variables = tuple(sorted(atom.columns, key=lambda v: self._first_seen[id(atom.columns[v])]))
+        columns, sizes = [atom.columns[v] for v in variables], [self.sizes[v] for v in variables]
+        key = (atom.rows, *map(id, columns), *sizes)
+        if key not in self._rows:
+            # numba would compile every kernel again for read-only arrays.
+            self._rows[key] = Rows([np.require(c, np.int32, "CW") for c in columns], sizes, atom.rows)
+        return Table(variables, self._rows[key], (atom.name,))
+
+    def row_variable(self, atom: int) -> int:
+        """The variable that tells the rows of a branch's counted atom apart."""
+        return len(self.sizes) + atom
+
+    def conjunction(self, branch: CodedBranch, control: Control, *, answers: bool) -> Conjunction:
+        """Row variables hold the atom's own row numbers if `answers`, and else are left out if possible."""
+        tables, head = [], set(branch.head)
+        for index, atom in enumerate(branch.atoms):
+            control.check()
+            table = self.table(atom)
+            if atom.counted:
+                if (table.rows, answers) not in self._numbered:
+                    self._numbered[table.rows, answers] = _tell_apart(table.rows, answers)
+                rows = self._numbered[table.rows, answers]
+                table = Table(
+                    (*table.variables, self.row_variable(index))[: len(rows.columns)], rows, (atom.name,)
+                )
+                head |= table.scope
+            tables.append(table)
+        checks = (
+            *map(comparing, branch.comparisons),
+            *(absent_from(self.table(atom)) for atom in branch.absent),
+            *map(asking_duckdb, branch.predicates),
+        )
+        sizes = (*self.sizes, *(atom.rows for atom in branch.atoms))
+        return Conjunction(tuple(tables), checks, frozenset(head), sizes, control)
+
+
+def _tell_apart(rows: Rows, as_given: bool) -> Rows:
+    columns = rows.columns
+    if columns and not as_given:
+        columns = tuple(sort_columns(columns, rows.sizes))
+        if run_starts(columns).all():
+            return Rows(columns, rows.sizes, rows.count, ordered=True)
+    numbers = np.arange(rows.count, dtype=np.int32)
+    return Rows((*columns, numbers), (*rows.sizes, rows.count), rows.count, ordered=not as_given)

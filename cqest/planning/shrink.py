@@ -1,0 +1,123 @@
+"""Rewrites that keep a conjunction's answers and take about linear time."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from cqest.planning.checks import Check, passing
+from cqest.planning.conjunction import Conjunction
+from cqest.planning.rows import Mask, Rows
+from cqest.planning.table import Table
+
+_LARGE_TABLE = 50_000
+_WORTH_A_COPY = 0.7
+_MOST_ROUNDS = 12
+
+
+def shrink(query: Conjunction) -> Conjunction:
+    """Filter, project and absorb tables until nothing changes. A free-connex query keeps only its head."""
+    query = _drop_dangling(query)
+    while not query.is_empty:
+        query.control.check()
+        before = query
+        query = _absorb(_project_private(_apply_local_checks(query)))
+        if query.tables == before.tables and query.checks == before.checks:
+            break
+    return _drop_dangling(query)
+
+
+def _drop_dangling(query: Conjunction) -> Conjunction:
+    """Drop rows with a value that another table lacks. Nothing relies on this being complete.
+
+    A large table that would lose few rows stays as it is, so that its aliases go on sharing one index.
+    """
+    tables = list(query.tables)
+    uses = Counter(variable for table in tables for variable in table.variables)
+    alive: dict[int, Mask] = {}
+
+    def restrict(table: Table) -> None:
+        for variable in (v for v in table.variables if uses[v] > 1):
+            alive[variable] = (table.degrees(variable) > 0) & alive.get(variable, True)
+
+    for table in tables:
+        restrict(table)
+    order = sorted(range(len(tables)), key=lambda index: tables[index].count)
+    for _ in range(_MOST_ROUNDS):
+        changed = False
+        for index in order:
+            query.control.check()
+            table = tables[index]
+            left = {v: int(table.degrees(v) @ alive[v]) for v in table.variables if uses[v] > 1}
+            enough = table.count * (_WORTH_A_COPY if table.count > _LARGE_TABLE else 1)
+            if min(left.values(), default=table.count) < enough:
+                for variable in sorted((v for v in left if left[v] < table.count), key=left.__getitem__):
+                    table = table.where(np.take(alive[variable], table.column(variable)))
+                restrict(table)
+                tables[index], changed = table, True
+        if not changed:
+            break
+        order.reverse()
+    return query.using(tables)
+
+
+def _apply_local_checks(query: Conjunction) -> Conjunction:
+    tables, remaining = list(query.tables), list[Check]()
+    for check in query.checks:
+        homes = [index for index, table in enumerate(tables) if check.scope <= table.scope]
+        for index in homes[:1]:
+            keep = np.zeros(tables[index].count, bool)
+            keep[passing([check], tables[index].batch)] = True
+            tables[index] = tables[index].where(keep)
+        if not homes:
+            remaining.append(check)
+    return query.using(tables, remaining)
+
+
+def _project_private(query: Conjunction) -> Conjunction:
+    uses = Counter(variable for table in query.tables for variable in table.variables)
+    needed = query.head.union((v for v in uses if uses[v] > 1), *(check.scope for check in query.checks))
+    return query.using(table if table.scope <= needed else table.project(needed) for table in query.tables)
+
+
+def _absorb(query: Conjunction) -> Conjunction:
+    """A table whose variables another one has too becomes a filter on it."""
+    tables = dict(enumerate(query.tables))
+    for index in sorted(tables, key=lambda index: len(tables[index].variables)):
+        small = tables[index]
+        hosts = [other for other in tables if other != index and small.scope <= tables[other].scope]
+        if hosts:
+            query.control.check()
+            host = min(hosts, key=lambda other: tables[other].count)
+            tables[host] = tables[host].where(small.contains(tables[host].batch))
+            del tables[index]
+    return query.using(tables.values())
+
+
+def attach_lookups(query: Conjunction) -> Conjunction:
+    """Append the columns of a table that only looks up outputs by a key to a table that has the key.
+
+    No table grows, and the tree loses a node and often a fork.
+    """
+    tables = dict(enumerate(query.tables))
+    for index in list(tables):
+        lookup = tables[index]
+        others = {other: table for other, table in tables.items() if other != index}
+        key = [v for v in lookup.variables if any(v in table.scope for table in others.values())]
+        hosts = [other for other, table in others.items() if table.scope.issuperset(key)]
+        if len(key) != 1 or not hosts or lookup.count > 2 * query.sizes[key[0]]:
+            continue
+        lookup = lookup.sorted(key + [v for v in lookup.variables if v not in key])
+        if lookup.sorted(key).count < lookup.count:
+            continue
+        host = min(
+            hosts, key=lambda other: (bool(tables[other].scope & query.head), abs(other - index), other)
+        )
+        table = tables[host].where(lookup.sorted(key).contains(tables[host].batch))
+        found = lookup.sorted(key).find(table.batch)
+        columns = (*table.rows.columns, *(column[found] for column in lookup.rows.columns[1:]))
+        rows = Rows(columns, table.rows.sizes + lookup.rows.sizes[1:], table.count, table.rows.ordered)
+        tables[host] = Table(table.variables + lookup.variables[1:], rows, table.sources + lookup.sources)
+        del tables[index]
+    return query.using(tables.values())

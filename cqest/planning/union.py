@@ -1,0 +1,199 @@
+"""Walks, listings and sketches of a whole query, from those of its branches.
+
+An answer belongs to the first branch of its group that has it, as in Karp and Luby's union estimator.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cqest.counting.problem import Answers, Listing, Sketch, Sketcher, Trials
+from cqest.counting.ranges import Offsets
+from cqest.planning.bag_walk import BagWalk
+from cqest.planning.branch import Branch
+from cqest.planning.table import Batch
+from cqest.planning.tree import TableTree
+from cqest.planning.tree_walk import TreeWalk
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A branch in its query. Its answers are `width` integers: `index`, then the codes of `columns`.
+
+    `columns` starts with the head. `earlier` are the branches whose answers it must not repeat.
+    """
+
+    index: int
+    branch: Branch
+    columns: tuple[int, ...]
+    width: int
+    earlier: tuple[Part, ...]
+
+    def answers(self, values: Batch) -> Answers:
+        answers = np.zeros((values.count, self.width), np.int64)
+        answers[:, 0] = self.index
+        for place, variable in enumerate(self.columns if values.count else (), 1):
+            answers[:, place] = values.columns[variable]
+        return answers
+
+    def owns(self, values: Batch) -> Offsets:
+        """The places of the answers that no earlier branch has."""
+        places = np.arange(values.count)
+        for other in self.earlier:
+            if len(places) and not other.branch.original.is_empty:
+                codes = values.take(places)[self.columns]
+                theirs = Batch(dict(zip(other.columns, codes, strict=True)), len(places))
+                taken = other.branch.membership.holds(theirs)
+                for variable, column in zip(other.columns, codes, strict=True):
+                    taken &= theirs.columns[variable] == column  # A head may repeat a variable.
+                places = places[~taken]
+        return places
+
+    @property
+    def owning_work(self) -> float:
+        return sum(other.branch.membership.work for other in self.earlier)
+
+
+def _by_share(logs: Sequence[float], n: int, rng: np.random.Generator) -> NDArray[np.int64]:
+    if len(logs) == 1:
+        return np.zeros(n, np.int64)
+    shares = np.exp(np.array(logs) - max(logs))
+    return rng.choice(len(logs), n, p=shares / shares.sum())
+
+
+def _log_sum(logs: Sequence[float]) -> float:
+    return float(np.logaddexp.reduce(logs, initial=-np.inf))
+
+
+def _gather(parts: Sequence[Part], chosen: NDArray, answers_of: Callable[[int, Offsets], Answers]) -> Answers:
+    """Each place's answer, from the part chosen for it."""
+    answers = np.zeros((len(chosen), parts[0].width), np.int64)
+    for index in range(len(parts)):
+        places = np.flatnonzero(chosen == index)
+        if len(places):
+            answers[places] = answers_of(index, places)
+    return answers
+
+
+class UnionWalk:
+    """Picks a branch by its U, walks it, and keeps X if the branch owns the answer."""
+
+    def __init__(self, parts: Sequence[Part], walks: Sequence[BagWalk | TreeWalk]):
+        self.parts, self.walks = parts, walks
+        self.log_bound = _log_sum([walk.log_bound for walk in walks])
+
+    def run(self, n: int, rng: np.random.Generator, answers: bool) -> Trials:
+        chosen = _by_share([walk.log_bound for walk in self.walks], n, rng)
+        weights, work = np.zeros(n), 0.0
+        found = np.zeros((n, self.parts[0].width), np.int64) if answers else None
+        for index, (part, walk) in enumerate(zip(self.parts, self.walks, strict=True)):
+            places = np.flatnonzero(chosen == index)
+            if len(places):
+                outcome = walk.run(len(places), rng)
+                places, owned = places[outcome.places], part.owns(outcome.values)
+                weights[places[owned]] = outcome.weights[owned]
+                work += outcome.work + len(places) * part.owning_work
+                if found is not None:
+                    found[places] = part.answers(outcome.values)
+        return Trials(weights, found, work)
+
+
+class UnionListing:
+    """The branches' answers one after another. Of a branch that follows others, the owned ones are listed."""
+
+    def __init__(self, parts: Sequence[Part], listings: Sequence[tuple[Listing, TableTree]]):
+        self.parts, self.listings = parts, listings
+        self._owned = [self._owned_ranks(index) if part.earlier else None for index, part in enumerate(parts)]
+        self._counts = [
+            listing.count if owned is None else len(owned)
+            for (listing, _), owned in zip(listings, self._owned, strict=True)
+        ]
+        self.count = sum(self._counts)
+
+    def _owned_ranks(self, index: int) -> Offsets:
+        (listing, tree), part = self.listings[index], self.parts[index]
+        part.branch.control.reserve(16 * listing.count, "the answers of a branch of the union")
+        ranks, chunk = [np.empty(0, np.int64)], 1 << 16
+        for first in range(0, listing.count, chunk):
+            some = np.arange(first, min(first + chunk, listing.count))
+            ranks.append(some[part.owns(tree.values(listing.unrank(some)))])
+        return np.concatenate(ranks)
+
+    def _unrank(self, index: int, ranks: Offsets) -> Answers:
+        (listing, tree), owned = self.listings[index], self._owned[index]
+        return self.parts[index].answers(
+            tree.values(listing.unrank(ranks if owned is None else owned[ranks]))
+        )
+
+    def unrank(self, ranks: NDArray[np.int64]) -> Answers:
+        starts = np.cumsum([0, *self._counts])
+        chosen = np.searchsorted(starts, ranks, side="right") - 1
+        return _gather(
+            self.parts, chosen, lambda index, places: self._unrank(index, ranks[places] - starts[index])
+        )
+
+    def draw(self, n: int, rng: np.random.Generator) -> Answers:
+        def draw_from(index: int, places: Offsets) -> Answers:
+            listing, tree = self.listings[index]
+            if self._owned[index] is not None:
+                return self._unrank(index, rng.integers(self._counts[index], size=len(places)))
+            return self.parts[index].answers(tree.values(listing.draw(len(places), rng)))
+
+        logs = [math.log(count) if count else -math.inf for count in self._counts]
+        return _gather(self.parts, _by_share(logs, n, rng), draw_from)
+
+
+class UnionSketcher:
+    """Sums the branches' runs, each scaled by the share that it owns of alpha draws from its root.
+
+    Those draws cost as much variance as one more node.
+    """
+
+    def __init__(self, parts: Sequence[Part], sketchers: Sequence[tuple[Sketcher, TableTree]]):
+        self.parts, self.sketchers = parts, sketchers
+        self.nodes = max(sketcher.nodes for sketcher, _ in sketchers) + any(part.earlier for part in parts)
+
+    def predicted_work(self, alpha: float) -> float:
+        owning = alpha * sum(part.owning_work for part in self.parts)
+        return owning + sum(sketcher.predicted_work(alpha) for sketcher, _ in self.sketchers)
+
+    def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> Sketch:
+        return _UnionSketch(self, alpha, rng, answers)
+
+
+class _UnionSketch:
+    def __init__(self, sketcher: UnionSketcher, alpha: float, rng: np.random.Generator, answers: bool):
+        self.parts, self.trees = sketcher.parts, [tree for _, tree in sketcher.sketchers]
+        self.sketches, logs = [], []
+        for part, (branch_sketcher, tree) in zip(self.parts, sketcher.sketchers, strict=True):
+            sketch = branch_sketcher.run(alpha, rng, answers or bool(part.earlier))
+            share, tests = 1.0, math.ceil(alpha)
+            if part.earlier and sketch.log_count > -math.inf:
+                share = len(part.owns(tree.values(sketch.draw(tests, rng)))) / tests
+            self.sketches.append(sketch)
+            logs.append(sketch.log_count + math.log(share) if share else -math.inf)
+        self.log_count = _log_sum(logs)
+        self.work = sum(sketch.work for sketch in self.sketches)
+        counts = [sketch.exact_count for sketch in self.sketches]
+        certain = all(c == 0 or (c and not part.earlier) for c, part in zip(counts, self.parts, strict=True))
+        self.exact_count = sum(count or 0 for count in counts) if certain else None
+
+    def draw(self, n: int, rng: np.random.Generator) -> Answers:
+        def draw_from(index: int, places: Offsets) -> Answers:
+            values = self.trees[index].values(self.sketches[index].draw(len(places), rng))
+            answers = np.full((len(places), self.parts[0].width), -1)
+            owned = self.parts[index].owns(values)
+            answers[owned] = self.parts[index].answers(values)[owned]
+            return answers
+
+        kept = np.empty((0, self.parts[0].width), np.int64)
+        while len(kept) < n:
+            chosen = _by_share([sketch.log_count for sketch in self.sketches], n, rng)
+            answers = _gather(self.parts, chosen, draw_from)
+            kept = np.concatenate((kept, answers[answers[:, 0] >= 0]))
+        return kept[:n]

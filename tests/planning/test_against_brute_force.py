@@ -1,0 +1,87 @@
+import math
+import os
+
+import numpy as np
+import pytest
+
+from cqest.control import Control
+from cqest.counting import race
+from cqest.options import Options
+from cqest.planning.problem import QueryProblem
+from tests.planning.small_queries import brute_force, named, random_query
+
+SEEDS = range(int(os.environ.get("CQEST_TEST_SEEDS", "150")))
+
+
+@pytest.fixture(scope="module")
+def cases():
+    return [(seed, query, brute_force(query)) for seed, query in ((s, random_query(s)) for s in SEEDS)]
+
+
+def problem_of(query, answers=False):
+    return QueryProblem(query, Control(threads=1), answers=answers)
+
+
+@pytest.mark.parametrize("budget", [0, 3_000, 20_000, math.inf])
+def test_a_listing_at_any_budget_is_the_set_of_answers(cases, budget):
+    for seed, query, truth in cases:
+        listing = problem_of(query).listing(budget)
+        assert listing is not None or budget < math.inf
+        assert listing is None or listing.count == len(truth), seed
+        problem = problem_of(query, answers=True)
+        if listing := problem.listing(budget):
+            assert sorted(named(problem, listing.unrank(np.arange(listing.count)))) == sorted(truth), seed
+
+
+@pytest.mark.parametrize("budget", [0, 3_000])
+@pytest.mark.parametrize("answers", [True, False])
+def test_the_walk_gives_each_answer_one_over_u(cases, budget, answers):
+    n, sampled = 3000, 0
+    for seed, query, truth in cases:
+        problem = problem_of(query, answers)
+        walk = problem.walk(budget)
+        bound = math.exp(walk.log_bound)
+        assert bound >= len(truth), seed
+        if not bound:
+            continue
+        trials = walk.run(n, np.random.default_rng(seed), answers)
+        assert 0 <= trials.weights.min() <= trials.weights.max() <= 1, seed
+        assert is_plausible(trials.weights.sum(), n, len(truth) / bound), seed
+        sampled += trials.weights.std() > 0.05
+        if answers:
+            alive = np.flatnonzero(trials.weights)
+            found, places = np.unique(trials.answers[alive], axis=0, return_inverse=True)
+            assert set(named(problem, found)) <= truth, seed
+            assert len(set(named(problem, found))) == len(found), seed
+            for total in np.bincount(places.ravel(), trials.weights[alive]):
+                assert is_plausible(total, n, 1 / bound), seed
+    assert sampled >= len(cases) // 10
+
+
+def is_plausible(total, n, mean):
+    """Bernstein's inequality for n values in [0, 1], at a chance of about 1e-8."""
+    return abs(total - n * mean) <= 6.2 * math.sqrt(n * mean * (1 - mean)) + 13
+
+
+def test_the_fpras_is_unbiased_on_unions_cycles_and_checks(cases):
+    runs, sampled = 40, 0
+    for seed, query, truth in cases:
+        sketcher, rng = problem_of(query).sketcher(math.inf), np.random.default_rng(seed)
+        first = sketcher.run(2.0, rng, False)
+        if first.exact_count is not None:
+            assert first.exact_count == len(truth), seed
+            continue
+        counts = np.exp([sketcher.run(2.0, rng, False).log_count for _ in range(runs)])
+        assert abs(counts.mean() - len(truth)) <= 5 * len(truth) * math.sqrt((1.5**sketcher.nodes - 1) / runs)
+        sampled += counts.std() > 0
+    assert sampled >= len(cases) // 20
+
+
+@pytest.mark.parametrize("method", ["auto", "exact", "walk", "fpras"])
+def test_sampling_without_replacement_finds_all_answers_or_n_of_them(cases, method):
+    for seed, query, truth in cases[::3]:
+        problem = problem_of(query, answers=True)
+        options = Options(method=method, seed=seed)
+        found = named(problem, race.sample(problem, 9, options, problem.control, replace=False))
+        assert len(found) == len(set(found)) == min(9, len(truth)), seed
+        assert set(found) <= truth, seed
