@@ -13,8 +13,9 @@ INTEGER_LIKE = frozenset(
 )
 """Arrow holds these as integers with DuckDB's order and equality."""
 
-# Arrow's form of these loses part of some values, or does not cast back.
-_AS_TEXT = frozenset({"hugeint", "uhugeint", "interval", "time with time zone", "bit"})
+_CHANGED_BY_EXPORT = frozenset({"uhugeint", "interval", "time with time zone"})
+# Arrow's form of these others does not cast back, or does not survive all of Arrow's kernels.
+_AS_TEXT = _CHANGED_BY_EXPORT | {"hugeint", "bit", "bignum"}
 _NESTED = frozenset({"list", "array", "map", "struct", "tuple", "union"})
 
 
@@ -46,7 +47,7 @@ def travels_as_text(type_: DuckDBPyType) -> bool:
 
 def export_may_change(type_: DuckDBPyType) -> bool:
     """Whether DuckDB's Arrow export turns some values of the type into others."""
-    return not (_AS_TEXT - {"bit", "hugeint"}).isdisjoint(leaves(type_))
+    return not _CHANGED_BY_EXPORT.isdisjoint(leaves(type_))
 
 
 def pack(sql: str, type_: DuckDBPyType) -> str:

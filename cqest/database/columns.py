@@ -85,6 +85,10 @@ class ArrowColumn:
 
 def take(column: pa.ChunkedArray, rows: NDArray[Any]) -> pa.ChunkedArray:
     """`column.take(rows)`, which would first copy the whole column, and fail past 2 GB of text."""
+    if isinstance(column.type, pa.BaseExtensionType):
+        # Arrow's kernels return freed memory for an extension type that is stored as views.
+        storage = pa.chunked_array([chunk.storage for chunk in column.chunks], column.type.storage_type)
+        return column.type.wrap_array(take(storage, rows))
     if column.num_chunks == 1 or not len(rows):
         return pa.chunked_array([_take(column.chunk(0), rows)] if len(rows) else [], column.type)
     starts = np.cumsum([0] + [len(chunk) for chunk in column.chunks])

@@ -101,7 +101,8 @@ def test_row_order_depends_on_the_values_alone(conn):
     tables = []
     for threads, order in ((1, "i"), (2, "hash(i)")):
         conn.execute(
-            f"SET threads = {threads}; CREATE OR REPLACE TABLE t AS SELECT ['a', 'A'][i % 2 + 1] COLLATE nocase s, "
+            f"SET threads = {threads}; CREATE OR REPLACE TABLE t AS "
+            f"SELECT ['a', 'A'][i % 2 + 1] COLLATE nocase s, "
             f"[0e0, -0e0, 1e0][i % 3 + 1] d, i % 35 n FROM range(200000) r(i) ORDER BY {order}"
         )
         tables.append(decode_rows(load(conn, rows_of(conn, "t", outputs)), rows))
