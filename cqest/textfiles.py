@@ -23,19 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_WESTERN = "cp1252"
-_CODE_PAGES = [
-    _WESTERN,
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "cp950",
-]
+_LATIN_PAGES = ["cp1252", "cp1250"]
+_OTHER_PAGES = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp1255", "cp1256"]
 
 
 def read_text(
@@ -117,23 +106,26 @@ def _guess_code_page(reopen: Callable[[], BinaryIO], name: str) -> str:
     evidence = _lines_beyond_ascii(reopen)
     sample = b"\n".join(evidence.values())
     odd = [number for number, line in evidence.items() if not _decodes(line, "utf-8")]
-    if 2 * len(odd) <= len(evidence):
-        where = f"line {odd[0]}" if odd else "a later line"
-        raise ValueError(
-            f"{name} mixes encodings: it has UTF-8 text, but {where} is not UTF-8; save it as UTF-8"
-        )
-    # Western text has its accented letters among plain ones; other scripts have whole words of high bytes.
     high = re.findall(rb"[\x80-\xff]+", sample)
-    if _decodes(sample, _WESTERN) and sum(map(len, high)) < 1.5 * len(high):
-        codec = _WESTERN
-    elif best := from_bytes(sample, cp_isolation=_CODE_PAGES).best():
+    in_utf8 = sum(len(run) for run in high if _decodes(run, "utf-8"))
+    if not odd or in_utf8 >= 0.6 * sum(map(len, high)):
+        where = f"line {odd[0]}" if odd else "a later line"
+        raise ValueError(f"{name} has UTF-8 text, but {where} is not UTF-8; save it all in one encoding")
+    # Western text has its accented letters among plain ones; other scripts have whole words of high bytes.
+    foreign = re.findall(
+        rb"[\x81-\x83]|[\x80-\xff]{4}|(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,}(?![A-Za-z])", sample
+    )
+    words = b" ".join(re.findall(rb"(?:[\x80-\xff][\x40-\xff]?)+", sample))
+    if 4 * len(foreign) < len(high) and (latin := [page for page in _LATIN_PAGES if _decodes(sample, page)]):
+        codec = latin[0]
+    elif best := from_bytes(words, cp_isolation=_OTHER_PAGES).best():
         codec = best.encoding
     else:
         raise ValueError(f"{name} is not UTF-8 (line {odd[0]}); name its encoding (--encoding)")
-    words = evidence[odd[0]].decode(codec, "replace")
-    start = max(0, next((at for at, letter in enumerate(words) if not letter.isascii()), 0) - 20)
+    line = evidence[odd[0]].decode(codec, "replace")
+    start = max(0, next((at for at, letter in enumerate(line) if not letter.isascii()), 0) - 20)
     warnings.warn(
-        f"{name} is not UTF-8, and was read as {codec}: line {odd[0]} has {words[start : start + 50]!r}; "
+        f"{name} is not UTF-8, and was read as {codec}: line {odd[0]} has {line[start : start + 50]!r}; "
         "if that is wrong, name its encoding (--encoding)",
         CqestWarning,
         stacklevel=2,

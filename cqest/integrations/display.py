@@ -45,7 +45,7 @@ def estimate_html(estimate: Estimate) -> str:
     details = " &middot; ".join(escape(detail) for detail in _details(estimate))
     return (
         f'<div style="{_CARD}">'
-        f'<div style="font-size:1.5em;font-weight:600;overflow-wrap:anywhere">{escape(_headline(estimate))}</div>'
+        f'<div style="font-size:1.5em;font-weight:600;overflow-wrap:anywhere">{_headline(estimate)}</div>'
         f'<div style="opacity:.8">{details}</div></div>'
     )
 
@@ -60,8 +60,9 @@ def _details(estimate: Estimate) -> list[str]:
     if estimate.exact:
         return ["exact", seconds if estimate.method == "exact" else f"{estimate.method}, {seconds}"]
     accuracy = f"within {_percent(Decimal(repr(estimate.epsilon)))}"
+    confidence = _percent(1 - Decimal(repr(estimate.delta)))
     return [
-        f"{_percent(1 - Decimal(repr(estimate.delta)))} interval {format_interval(estimate)}, {estimate.bounds}",
+        f"{confidence} interval {format_interval(estimate)}, {estimate.bounds}",
         accuracy if estimate.converged else f"NOT converged to {accuracy}",
         f"{estimate.method}, {seconds}",
     ]

@@ -138,7 +138,8 @@ class _Functions:
                 if "does not exist" not in str(error):
                     raise
                 raise QueryError(
-                    f"{error}\nIf it is TEMP, registered or not committed, cq_sample cannot see it; {USE_PYTHON}"
+                    f"{error}\nIf it is TEMP, registered or uncommitted, cq_sample cannot see it; "
+                    + USE_PYTHON
                 ) from None
         outputs = ", ".join(
             f"cells[{position}]::{kind} AS {identifier(name)}"
