@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cqest.control import Control
@@ -10,36 +12,66 @@ from cqest.counting.sketch.segments import Places
 from cqest.counting.sketch.shapes import Rules, Shape, Split
 
 
+@dataclass(eq=False)
+class _Table:
+    """A node's rows, with no side taken as up. `links` has, for each neighbour, its states and its column."""
+
+    labels: int
+    label: Codes
+    links: dict[int, tuple[int, Codes]]
+
+
 def shapes_of(automaton: Automaton, control: Control) -> tuple[list[Shape], Places]:
     """The shapes, and each node's place in their post-order.
 
-    A node with more than two children gets unlabelled nodes below it that pair them up from the left.
+    A root with several children gives way to the farthest leaf, since a root with one child costs no
+    variance, and a long trunk can be guided.
     """
     control.reserve(60 * automaton.rows, "the automaton's index")
+    tables = _useful_rows(automaton, control)
+    root = len(tables) - 1
+    if len(tables[root].links) > 1:
+        parents = _parents(tables, root)
+        depths = {root: 0}
+        for index, parent in list(parents.items())[1:]:
+            depths[index] = depths[parent] + 1
+        root = max(depths, key=depths.__getitem__)
     shapes: list[Shape] = []
-    shape_of: list[int] = []
-    for node, useful in zip(automaton.nodes, _useful_rows(automaton, control), strict=True):
-        children = [(shape_of[c], s[useful]) for c, s in zip(node.children, node.child_states, strict=True)]
-        while len(children) > 2:
-            control.check()
-            (left, left_state), (right, right_state) = children[:2]
-            keys = left_state.astype(np.int64) * shapes[right].states + right_state
-            _, first, pair = np.unique(keys, return_index=True, return_inverse=True)
-            state, label = np.arange(len(first), dtype=np.int32), np.zeros(len(first), np.int32)
-            below = [(left, left_state[first]), (right, right_state[first])]
-            shapes.append(_shape(shapes, len(first), 1, state, label, below, labelled=False))
-            children[:2] = [(len(shapes) - 1, pair.astype(np.int32))]
+    shape_of: dict[int, int] = {}
+    columns = np.empty(len(tables), np.int64)
+    for place, (index, parent) in enumerate(reversed(_parents(tables, root).items())):
         control.check()
-        shapes.append(
-            _shape(shapes, node.states, node.labels, node.state[useful], node.label[useful], children)
+        table = tables[index]
+        states, state = table.links.pop(parent, (1, np.zeros(len(table.label), np.int32)))
+        children = sorted(
+            ((shape_of[child], column) for child, (_, column) in table.links.items()), key=lambda c: c[0]
         )
-        shape_of.append(len(shapes) - 1)
-    starts = [0] * len(shape_of)
-    for index, node in reversed(list(enumerate(automaton.nodes))):
-        start = starts[index]
-        for child in node.children:
-            starts[child], start = start, start + shapes[shape_of[child]].size
-    return shapes, np.array([start + shapes[s].size - 1 for start, s in zip(starts, shape_of, strict=True)])
+        while len(children) > 2:
+            children[:2] = [_pair_up(shapes, children[0], children[1])]
+            control.check()
+        shapes.append(_shape(shapes, states, table.labels, state, table.label, children))
+        shape_of[index], columns[index] = len(shapes) - 1, place
+    return shapes, columns
+
+
+def _parents(tables: list[_Table], root: int) -> dict[int, int]:
+    """Each node's parent, or -1, in pre-order."""
+    parents, stack = {}, [(root, -1)]
+    while stack:
+        index, parent = stack.pop()
+        parents[index] = parent
+        stack += [(child, index) for child in tables[index].links if child != parent]
+    return parents
+
+
+def _pair_up(shapes: list[Shape], left: tuple[int, Codes], right: tuple[int, Codes]) -> tuple[int, Codes]:
+    """Add an unlabelled node above two children. Its states are the pairs of theirs that occur."""
+    keys = left[1].astype(np.int64) * shapes[right[0]].states + right[1]
+    _, first, pair = np.unique(keys, return_index=True, return_inverse=True)
+    state, label = np.arange(len(first), dtype=np.int32), np.zeros(len(first), np.int32)
+    below = [(child, column[first]) for child, column in (left, right)]
+    shapes.append(_shape(shapes, len(first), 1, state, label, below, labelled=False))
+    return len(shapes) - 1, pair.astype(np.int32)
 
 
 def _shape(
@@ -58,10 +90,11 @@ def _shape(
     return Shape(states, size, (Split(rules, tuple(child for child, _ in children)),), labelled)
 
 
-def _useful_rows(automaton: Automaton, control: Control) -> list[np.ndarray]:
-    """For each node, a mask of the rows that are part of some run."""
+def _useful_rows(automaton: Automaton, control: Control) -> list[_Table]:
+    """Each node's rows that are part of some run."""
     nodes = automaton.nodes
-    masks, alive = [], []
+    masks: list[np.ndarray] = []
+    alive: list[np.ndarray] = []
     for node in nodes:
         control.check()
         mask = np.ones(node.rows, bool)
@@ -70,10 +103,19 @@ def _useful_rows(automaton: Automaton, control: Control) -> list[np.ndarray]:
         alive.append(np.zeros(node.states, bool))
         alive[-1][node.state[mask]] = True
         masks.append(mask)
-    for node, mask in zip(reversed(nodes), reversed(masks), strict=True):
+    tables = [_Table(node.labels, node.label, {}) for node in nodes]
+    for index, node in reversed(list(enumerate(nodes))):
         control.check()
+        tables[index].label = _selected(node.label, masks[index])
         for child, column in zip(node.children, node.child_states, strict=True):
-            wanted = np.zeros(nodes[child].states, bool)
-            wanted[column[mask]] = True
-            masks[child] &= wanted[nodes[child].state]
-    return masks
+            below, kept = nodes[child], _selected(column, masks[index])
+            wanted = np.zeros(below.states, bool)
+            wanted[kept] = True
+            masks[child] &= wanted[below.state]
+            tables[index].links[child] = (below.states, kept)
+            tables[child].links[index] = (below.states, _selected(below.state, masks[child]))
+    return tables
+
+
+def _selected(column: Codes, mask: np.ndarray) -> Codes:
+    return column if mask.all() else column[mask]

@@ -40,7 +40,7 @@ class Merger:
         self._states, self._meter, self._size = states, meter, 0
         sets = Segments(np.zeros(1, np.int64), np.empty(0, np.int32))
         self._table = Table(np.empty(0, np.int32), np.empty(0, np.int64), sets, np.empty(0), np.empty(0))
-        self._counts = None if count_type is None else np.zeros(0, count_type)
+        self._counts: NDArray | None = None if count_type is None else np.zeros(0, count_type)
         self._records: list[tuple[NDArray, ...]] | None = [] if answers else None
         self._record_count = 0
 
@@ -111,7 +111,7 @@ def _rehash(slots: Codes, hashes: Places, size: int) -> None:
 
 @kernel
 def _merge(table: Table, size: int, states: int, sets: Segments, log_weights: Floats, classes: Codes) -> int:
-    """Add the sets, which are in no order, to a table of `size` classes. Fills `classes`; returns the size."""
+    """Add unordered sets to a table of `size` classes. Fills `classes`, and returns the new size."""
     slots, hashes, (starts, members), peaks, sums = table
     tree_of = np.full(states, -1, np.int32)
     for tree in range(len(classes)):

@@ -18,6 +18,8 @@ from cqest.counting.sketch.segments import Places, log_sum
 from cqest.counting.sketch.shapes import Shape, Span, child_spans
 from cqest.counting.sketch.step import Source, Step
 
+_SPLIT_BYTES = 300
+
 # For each span that a pass makes, children first: the spans below each of its splits.
 Layout = dict[Span, list[tuple[Span, ...]]]
 
@@ -26,9 +28,12 @@ def lay_out(shapes: list[Shape], shared: Callable[[int], bool], control: Control
     """The spans below the root. A `shared` shape is not random, so position 0 serves for all of them."""
     positions: dict[int, set[int]] = defaultdict(set, {len(shapes) - 1: {0}})
     layout: Layout = {}
+    splits = 0
     for shape in reversed(range(len(shapes))):
         for position in sorted(positions.pop(shape, ()), reverse=True):
+            splits += 1 + len(shapes[shape].splits)
             control.check()
+            control.reserve(_SPLIT_BYTES * splits, "the list of spans")
             span = Span(shape, position)
             layout[span] = [
                 tuple(Span(c.shape, 0) if shared(c.shape) else c for c in child_spans(shapes, span, split))
@@ -94,12 +99,17 @@ class Outcome:
 
 
 class Pass:
-    """Holds each layer until its last parent is made, and after that only its back-pointers."""
+    """Holds each layer until its last parent is made, and after that only its back-pointers.
 
-    def __init__(self, shapes: list[Shape], layout: Layout, meter: Meter, answers: bool):
+    It starts from the layers of `base`, which it leaves as they are.
+    """
+
+    def __init__(
+        self, shapes: list[Shape], layout: Layout, meter: Meter, answers: bool, base: Pass | None = None
+    ):
         self.shapes, self.layout, self.meter, self.answers = shapes, layout, meter, answers
-        self.layers: dict[Span, Layer] = {}
-        self.origins: dict[Span, Origins] = {}
+        self.layers: dict[Span, Layer] = dict(base.layers) if base else {}
+        self.origins: dict[Span, Origins] = dict(base.origins) if base else {}
         self._held: dict[Span, int] = {}
         self._parents: dict[Span, int] = defaultdict(int)
         for span in layout:
@@ -125,7 +135,8 @@ class Pass:
         self._hold(span, layer.bytes)
         for child in self.children(span):
             self._parents[child] -= 1
-            self._hold(child, self.layers[child].bytes if self._parents[child] else 0)
+            if child in self._held:
+                self._hold(child, self.layers[child].bytes if self._parents[child] else 0)
             if not self._parents[child]:
                 del self.layers[child]
 

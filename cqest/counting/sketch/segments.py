@@ -49,7 +49,7 @@ def group_by(keys: Codes, size: int) -> Segments:
 def transpose(segments: Segments, size: int) -> Segments:
     """For each item in `range(size)`, the segments that hold it, in order."""
     result = Segments(np.zeros(size + 2, np.int64), np.empty(len(segments.items), np.int32))
-    _transpose(segments.starts, np.require(segments.items, np.int32, "CW"), *result)
+    _transpose(segments.starts, np.require(segments.items, np.int32, ["C", "W"]), *result)
     return Segments(result.starts[:-1], result.items)
 
 

@@ -89,3 +89,13 @@ def child_spans(shapes: list[Shape], span: Span, split: Split) -> tuple[Span, ..
     return Span(left, span.position), Span(
         right, span.position + shapes[span.shape].size - shapes[right].size
     )
+
+
+def count_spans(shapes: list[Shape]) -> list[int]:
+    """At how many positions each shape occurs."""
+    positions = [0] * (len(shapes) - 1) + [1]  # As bit sets.
+    for shape in reversed(range(len(shapes))):
+        for split in shapes[shape].splits:
+            for child in child_spans(shapes, Span(shape, 0), split):
+                positions[child.shape] |= positions[shape] << child.position
+    return [bits.bit_count() for bits in positions]

@@ -34,7 +34,6 @@ BATCH_TREES = 1 << 16
 BATCH_ENTRIES = 1 << 21
 SPLIT_WORK = 40_000  # What Python adds to each pass over a split.
 WEIGH_WORK = 25
-INDEX_WORK = 6
 
 # The share of a guided scale that stays plain, which bounds the work when a guide is far too small.
 PLAIN_SHARE = 1 / 8
