@@ -17,6 +17,8 @@ import pyarrow as pa
 from duckdb import _seam
 from duckdb.sqltypes import DuckDBPyType
 
+from cqest.database.watchdog import HeldCtrlC
+
 Parameters = Mapping[str, object] | Sequence[object] | None
 Signature = _seam.Signature
 
@@ -70,7 +72,8 @@ class Engine:
     @contextmanager
     def lend(self, table: pa.Table) -> Iterator[str]:
         """A name for reading `table`, which never enters the catalog."""
-        handle = _seam.register_source(self.conn, table)
+        with HeldCtrlC():
+            handle = _seam.register_source(self.conn, table)
         yield f'"{handle.name}"'
 
     def _submit(self, sql: str, parameters: Parameters, form: str) -> _seam.Result:

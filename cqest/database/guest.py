@@ -11,8 +11,8 @@ import duckdb
 import pyarrow as pa
 
 from cqest.control import Control
-from cqest.database import watchdog
 from cqest.database.engine import Engine, Parameters, Signature
+from cqest.database.watchdog import HeldCtrlC, Watch, can_signal
 from cqest.errors import CqestError, LimitError, QueryError
 
 _TRANSACTION = "SELECT txid_current()"
@@ -35,15 +35,15 @@ class Guest:
 
     def arrive(self) -> None:
         try:
-            # BEGIN inside a transaction would abort it. Outside one, each statement has a new id.
-            ((first,),) = self.engine.rows(_TRANSACTION)
-            ((second, memory, threads, self.default_collation),) = self.engine.rows(_SETTINGS)
-            self.in_users_transaction = first == second
-            if not self.in_users_transaction:
-                self._began = True
-                self.engine.rows("BEGIN TRANSACTION READ ONLY")
+            with HeldCtrlC():
+                # BEGIN inside a transaction would abort it. Outside one, each statement has a new id.
+                ((first,),) = self.engine.rows(_TRANSACTION)
+                ((second, memory, threads, self.default_collation),) = self.engine.rows(_SETTINGS)
+                self.in_users_transaction = first == second
+                if not self.in_users_transaction:
+                    self.engine.rows("BEGIN TRANSACTION READ ONLY")
+                    self._began = True
         except duckdb.Error as error:
-            self._began = False
             raise CqestError(f"the connection cannot run a query now: {error}") from None
         self.control.threads = int(threads)
         size = re.fullmatch(r"([\d.]+) (\w+)", memory)
@@ -52,19 +52,20 @@ class Guest:
 
     def leave(self) -> None:
         if self._began:
-            self._began = False
-            with suppress(duckdb.TransactionException, duckdb.ConnectionException):
+            with HeldCtrlC(), suppress(duckdb.TransactionException, duckdb.ConnectionException):
+                self._began = False
                 self.engine.conn.rollback()
 
     @property
     def stops_between_batches(self) -> bool:
         """Whether a statement can only be stopped when it yields rows; see `watchdog`."""
-        return self.in_users_transaction and not watchdog.can_signal()
+        return self.in_users_transaction and not can_signal()
 
     def bind(self, sql: str, parameters: Parameters = None) -> Signature:
         self.control.check()
         try:
-            return self.engine.bind(sql, parameters)
+            with HeldCtrlC():
+                return self.engine.bind(sql, parameters)
         except duckdb.Error as error:
             raise QueryError(str(error)) from None
 
@@ -105,14 +106,15 @@ class Guest:
         self.control.check()
         if self.in_users_transaction:
             self.bind(sql, parameters)  # The same error from running it would abort the transaction.
-        watch = watchdog.Watch(self.engine.conn, self.control, gentle=self.in_users_transaction)
+        watch = Watch(self.engine.conn, self.control, gentle=self.in_users_transaction)
         try:
             with nullcontext() if self.stops_between_batches else watch:
                 yield
         except (duckdb.Error, OSError, RuntimeError, MemoryError, pa.ArrowException) as error:
-            if _is_interruption(error):
+            aftermath = self._aftermath()
+            if _is_interruption(error) and not aftermath:
                 self.control.check()
-            raise translated(error, part, self._aftermath()) from None
+            raise translated(error, part, aftermath) from None
 
     def _aftermath(self) -> str:
         if self.in_users_transaction:

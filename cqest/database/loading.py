@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +14,7 @@ from cqest.database import carriers
 from cqest.database.decoding import BranchValues, Decoder
 from cqest.database.dictionaries import Dictionary, Equality, encode
 from cqest.database.guest import Guest
-from cqest.database.scans import Item, Scan
+from cqest.database.scans import Item, Scan, plan_scans
 from cqest.database.sharing import share
 from cqest.database.values import Condition, Evaluator, Representatives, Values
 from cqest.query import Atom, Conjunction, Field, Predicate, Query
@@ -42,12 +42,12 @@ class _Loader:
     def __init__(self, guest: Guest, query: Query) -> None:
         self.guest = guest
         self.query = query
-        self.scans: dict[tuple[str, str | None], Scan] = {}
+        self.scans = plan_scans(query.branches)
         self.items: list[list[Item]] = [[] for _ in query.variables]
         self.equalities: dict[int, Equality] = {}
         self.dictionaries: dict[int, Dictionary] = {}
         self.null_codes: dict[int, int] = {}
-        self._kept_rows: dict[frozenset[Item], Codes] = {}
+        self._kept_rows: dict[tuple[Scan, str | None, frozenset[Item]], Codes] = {}
         self._kept_codes: dict[tuple[int, int], Codes] = {}
 
     def load(self) -> Loaded:
@@ -58,7 +58,7 @@ class _Loader:
         for branch in self.query.branches:
             self._ask_for_values(branch)
         held = 0
-        for scan in self.scans.values():
+        for scan in dict.fromkeys(self.scans.values()):
             scan.read(self.guest, self.query.parameters, held)
             held += scan.nbytes
         for equality, members in classes:
@@ -76,8 +76,6 @@ class _Loader:
         return Evaluator(self.guest.engine.conn, self.query.parameters)
 
     def _scan(self, atom: Atom) -> Scan:
-        if (atom.source, atom.filter) not in self.scans:
-            self.scans[atom.source, atom.filter] = Scan(atom.source, atom.filter)
         return self.scans[atom.source, atom.filter]
 
     def _keys(self, atom: Atom) -> list[Item]:
@@ -107,18 +105,20 @@ class _Loader:
                 self._scan(counted).ordered = True
 
     def _kept(self, atom: Atom) -> Codes | None:
-        """The rows of the atom's scan in which no NULL stands in the way, or None for all."""
+        """The rows of the atom's scan that are its own, or None for all."""
         nulls = {
             item: self.dictionaries[binding.variable].nulls[item]
             for binding, item in zip(atom.bindings, self._keys(atom), strict=True)
             if not binding.nullable and item in self.dictionaries[binding.variable].nulls
         }
-        if not nulls:
+        scan = self._scan(atom)
+        if not nulls and len(scan.filters) < 2:
             return None
-        key = frozenset(nulls)
+        key = (scan, atom.filter, frozenset(nulls))
         if key not in self._kept_rows:
-            dropped = np.logical_or.reduce(list(nulls.values()))
-            self._kept_rows[key] = np.flatnonzero(~dropped).astype(np.int32)
+            masks = [scan.passing(atom.filter), *(~mask for mask in nulls.values())]
+            kept = reduce(np.logical_and, [mask for mask in masks if mask is not None])
+            self._kept_rows[key] = np.flatnonzero(kept).astype(np.int32)
         return self._kept_rows[key]
 
     def _coded_atom(self, atom: Atom) -> CodedAtom:

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import pyarrow as pa
 from duckdb.sqltypes import DuckDBPyType
+from numpy.typing import NDArray
 
 from cqest.database import carriers
 from cqest.database.columns import ArrowColumn, IntegerColumn
 from cqest.database.guest import Guest
 from cqest.errors import LimitError, UnsupportedError
-from cqest.query import ROW, Atom, Variable
+from cqest.query import ROW, Atom, Conjunction, Variable
 
 MAX_ROWS = 2**31 - 1
 
-_PLAIN_COLUMN = re.compile(rf'"?{ROW}"?\.(\w+|"([^"]|"")+")')
+_NAME = r'(?:\w+|"(?:[^"]|"")+")'
+_PLAIN_COLUMN = re.compile(rf'"?{ROW}"?\.{_NAME}')
+_LABEL = re.compile(rf"\(*({_PLAIN_COLUMN.pattern})\s*=\s*(?:(-?\d+)|'(?:[^']|'')*')\)*")
+_MAX_LABELS = 31
 
 
 @dataclass(eq=False)
@@ -37,15 +42,19 @@ class Item:
 
 @dataclass(eq=False)
 class Scan:
-    """`ordered` makes the order of the rows depend on their values alone."""
+    """The rows that pass any of `filters`. `ordered` makes their order depend on their values alone."""
 
     source: str
-    filter: str | None
+    filters: tuple[str, ...]
     atoms: list[Atom] = field(default_factory=list)
     ordered: bool = False
     rows: int = 0
     items: dict[tuple[str, bool], Item] = field(default_factory=dict)
     _null_members: list[Item] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        bits = " + ".join(f"CASE WHEN {sql} THEN {1 << i} ELSE 0 END" for i, sql in enumerate(self.filters))
+        self._verdicts = self._item(bits, integer=True) if len(self.filters) > 1 else None
 
     @property
     def part(self) -> str:
@@ -67,6 +76,13 @@ class Scan:
             self._item(f"({sql}) IS NOT NULL AND (({sql}) = ({sql})) IS NULL", integer=True)
         )
 
+    def passing(self, condition: str | None) -> NDArray[np.bool_] | None:
+        """Which rows pass one of the filters, or None if all do."""
+        if self._verdicts is None or condition is None:
+            return None
+        assert isinstance(self._verdicts.column, IntegerColumn)
+        return self._verdicts.column.values & (1 << self.filters.index(condition)) != 0
+
     def value(self, sql: str) -> Item:
         """Ask for a column whose values are wanted later."""
         return self._item(sql, integer=False)
@@ -76,6 +92,7 @@ class Scan:
         guest.control.report(f"reading {self.atoms[0].name}")
         if not self.items:
             ((self.rows,),) = guest.rows(f"SELECT count(*) {self._from()}", parameters, self.part)
+            guest.control.check()
             return
         items = list(self.items.values())
         if any(isinstance(item.column, ArrowColumn) for item in items):
@@ -118,7 +135,7 @@ class Scan:
         return f"SELECT * FROM ({select}) ORDER BY {', '.join(keys)}"
 
     def _from(self) -> str:
-        conditions = [] if self.filter is None else [f"({self.filter})"]
+        conditions = [f"({' OR '.join(self.filters)})"] if self.filters else []
         # Only columns: DuckDB might try an expression on rows that the filter is there to keep from it.
         conditions += [
             f"{binding.sql} IS NOT NULL"
@@ -127,6 +144,34 @@ class Scan:
             and all(_drops_null(atom, binding.sql) for atom in self.atoms)
         ]
         return f"FROM {self.source}" + (f"\nWHERE {' AND '.join(conditions)}" if conditions else "")
+
+
+def plan_scans(branches: Sequence[Conjunction]) -> dict[tuple[str, str | None], Scan]:
+    """The scan for each source and filter.
+
+    Aliases that each pick one label from a column share a scan too, as in a labelled graph pattern. They
+    must read only columns, since an expression may fail on the rows of another label.
+    """
+    plain: dict[tuple[str, str | None], bool] = {}
+    for branch in branches:
+        read = [(atom, binding.sql) for atom in branch.atoms + branch.absent for binding in atom.bindings]
+        read += [(branch.atoms[field.atom], field.sql) for field in branch.fields]
+        for atom in branch.atoms + branch.absent:
+            plain.setdefault((atom.source, atom.filter), bool(atom.bindings))
+        for atom, sql in read:
+            plain[atom.source, atom.filter] &= _PLAIN_COLUMN.fullmatch(sql) is not None
+    scans = {}
+    labels: dict[tuple[str, str, bool], list[str]] = {}
+    for (source, condition), is_plain in plain.items():
+        if is_plain and condition and (label := _LABEL.fullmatch(condition)):
+            labels.setdefault((source, label[1], label[2] is None), []).append(condition)
+        else:
+            scans[source, condition] = Scan(source, (condition,) if condition else ())
+    for (source, _, _), conditions in labels.items():
+        for start in range(0, len(conditions), _MAX_LABELS):
+            scan = Scan(source, tuple(conditions[start : start + _MAX_LABELS]))
+            scans |= {(source, condition): scan for condition in scan.filters}
+    return scans
 
 
 def _drops_null(atom: Atom, sql: str) -> bool:

@@ -27,7 +27,10 @@ def open_session(conn: duckdb.DuckDBPyConnection | None, control: Control) -> It
         session.guest.arrive()
         yield session
     finally:
-        session.guest.leave()
+        try:
+            session.guest.leave()
+        finally:
+            session.guest.leave()  # Ctrl-C may have come just before the first could hold it off.
 
 
 class Session:
@@ -50,6 +53,13 @@ class Session:
 
         text, params = self.validate(sql, params)
         return translate(text, DuckDBCatalog(self), params, rows=rows)
+
+    def translate_joins(self, sql: str | duckdb.DuckDBPyRelation, params: Parameters) -> Query:
+        from cqest.database.catalog import DuckDBCatalog
+        from cqest.sql import translate_joins
+
+        text, params = self.validate(sql, params)
+        return translate_joins(text, DuckDBCatalog(self), params)
 
     def validate(self, sql: str | duckdb.DuckDBPyRelation, params: Parameters) -> tuple[str, Parameters]:
         """The text and the parameters of `sql`, if it is one valid, read-only query."""

@@ -8,9 +8,8 @@ import duckdb
 
 from cqest.database.engine import Parameters, Signature
 from cqest.database.guest import Guest
-from cqest.errors import LimitError, QueryError, UnsupportedError
-
-MAX_CHARACTERS = 1_000_000
+from cqest.errors import QueryError, UnsupportedError
+from cqest.sql.limits import check_limits
 
 
 def validate(guest: Guest, text: str, params: Parameters) -> Signature:
@@ -30,11 +29,7 @@ def validate(guest: Guest, text: str, params: Parameters) -> Signature:
 
 
 def _only_statement(conn: duckdb.DuckDBPyConnection, text: str) -> duckdb.Statement:
-    if len(text) > MAX_CHARACTERS:
-        raise LimitError(
-            f"the query has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}; "
-            "put long lists of values in a table"
-        )
+    check_limits(text)
     if "\0" in text:
         raise QueryError("the query holds a NUL character; write it as chr(0), or pass it as a parameter")
     try:

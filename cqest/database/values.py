@@ -19,6 +19,7 @@ from cqest.database.columns import ArrowColumn, hashable_type, take
 from cqest.database.engine import Engine, collation
 from cqest.database.guest import translated
 from cqest.database.scans import Item
+from cqest.database.watchdog import HeldCtrlC
 
 _locks: WeakKeyDictionary[duckdb.DuckDBPyConnection, threading.RLock] = WeakKeyDictionary()
 
@@ -110,7 +111,7 @@ class Evaluator:
     def query(self, text: Callable[[str], str], table: pa.Table, part: str) -> pa.Table:
         """Run the statement that `text` makes of a name for `table`."""
         try:
-            with self._lock, self._engine.lend(table) as name:
+            with self._lock, HeldCtrlC(), self._engine.lend(table) as name:
                 sql = text(name)
                 self._engine.bind(
                     sql, self._parameters

@@ -27,15 +27,11 @@ _TICK = 0.05
 _IDLE_TICKS = 40
 # A thread that has not seen a signal after this long is inside a task, past its look for signals.
 _GRACE = 0.3
+_WAITING_MODULES = ("duckdb._seam", "cqest.database.engine")
 
 
 def on_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
-
-
-def hears_ctrl_c() -> bool:
-    """Whether Ctrl-C raises KeyboardInterrupt in this thread."""
-    return on_main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def can_signal() -> bool:
@@ -43,62 +39,90 @@ def can_signal() -> bool:
     return on_main_thread() and signal.getsignal(signal.SIGINT) is not None
 
 
-class Watch:
-    """Guards the statements run inside the `with` block. `gentle` keeps the transaction alive."""
+class HeldCtrlC:
+    """Puts Ctrl-C off until the end of the `with` block, unless it is pressed twice.
+
+    Raised inside one of DuckDB's calls back into Python, it would fail the statement and the transaction.
+    """
+
+    def __init__(self, *, borrow_any_handler: bool = False) -> None:
+        self.pressed = False
+        self._users_handler = signal.getsignal(signal.SIGINT) if on_main_thread() else None
+        self._raises = self._users_handler is signal.default_int_handler
+        self._borrows = self._raises or borrow_any_handler
+        self._handled = False
+
+    def __enter__(self) -> None:
+        if self._borrows:
+            signal.signal(signal.SIGINT, self._on_signal)
+
+    def __exit__(self, *error: object) -> None:
+        if self._borrows:
+            signal.signal(signal.SIGINT, self._users_handler)
+        if self.pressed:
+            raise KeyboardInterrupt from None
+
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        if self._raises and not self._handled:
+            self.pressed = self._handled = True
+        elif callable(self._users_handler):
+            self._users_handler(number, frame)
+        elif self._users_handler == signal.SIG_DFL:
+            raise KeyboardInterrupt
+
+
+class Watch(HeldCtrlC):
+    """Stops the statements run inside the `with` block. `gentle` keeps the transaction alive."""
 
     def __init__(self, conn: duckdb.DuckDBPyConnection, control: Control, *, gentle: bool) -> None:
+        super().__init__(borrow_any_handler=gentle)
         self._conn = conn
         self._control = control
         self._gentle = gentle
         self._listening = False
-        self._running = False
         self._simulated = False
         self._signalled_at: float | None = None
 
     def __enter__(self) -> None:
-        if hears_ctrl_c():
-            self._listening = _dog.signals.listen()
-        if self._gentle:
-            self._users_handler = signal.signal(signal.SIGINT, self._on_signal)
-        self._running = True
+        super().__enter__()
+        self._listening = self._borrows and _dog.signals.listen()
         _dog.add(self)
 
     def __exit__(self, *error: object) -> None:
-        self._running = False
         try:
             _dog.remove(self)
-        finally:
-            if self._gentle:
-                signal.signal(signal.SIGINT, self._users_handler)
             if self._listening:
                 _dog.signals.stop()
+        finally:
+            super().__exit__()
 
     def poll(self) -> None:
-        """Called from the watchdog's thread, and never after `__exit__`."""
-        if self._signalled_at is None:
+        """Called from the watchdog's thread."""
+        if self._listening and _dog.signals.heard_ctrl_c() and self._raises:
+            self.pressed = True
+        since = self._signalled_at
+        if since is None:
             remaining = self._control.remaining
-            if self._listening and _dog.signals.heard_ctrl_c():
-                self._signalled_at = time.monotonic()
-            elif self._control.cancelled or (remaining is not None and remaining < 0):
-                self._signalled_at = time.monotonic()
-                if self._gentle:
-                    self._simulated = True
-                    _thread.interrupt_main()
-            else:
+            if not (self.pressed or self._control.cancelled or (remaining is not None and remaining < 0)):
                 return
-        if not self._gentle or time.monotonic() - self._signalled_at > _GRACE:
+            self._signalled_at = since = time.monotonic()
+            if self._gentle and (self._handled or not self.pressed):
+                self._simulated = True
+                _dog.signals.simulate_ctrl_c()
+        if not self._gentle or time.monotonic() - since > _GRACE:
             with suppress(duckdb.Error):
                 self._conn.interrupt()
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         if self._simulated:
             self._simulated = False
-            if self._running:
-                self._control.check()
-        elif callable(self._users_handler):
-            self._users_handler(number, frame)
-        elif self._users_handler == signal.SIG_DFL:
-            raise KeyboardInterrupt
+        else:
+            super()._on_signal(number, frame)
+        self._signalled_at = None  # No signal is pending now, so the watchdog has to send another.
+        if frame is not None and frame.f_globals.get("__name__") in _WAITING_MODULES:
+            if self.pressed:
+                raise KeyboardInterrupt
+            self._control.check()
 
 
 class _Signals:
@@ -121,18 +145,28 @@ class _Signals:
 
     def stop(self) -> None:
         signal.set_wakeup_fd(self._previous)
-        self.heard_ctrl_c()
+        self._passed_on(self._received())
 
     def heard_ctrl_c(self) -> bool:
+        return signal.SIGINT in self._passed_on(self._received())
+
+    def simulate_ctrl_c(self) -> None:
+        _thread.interrupt_main()
+        self._passed_on(self._received().replace(bytes([signal.SIGINT]), b"", 1))
+
+    def _received(self) -> bytes:
         assert self._sockets is not None
         try:
-            numbers = self._sockets[0].recv(4096)
+            return self._sockets[0].recv(4096)
         except BlockingIOError:
-            return False
-        if self._previous != -1:  # An event loop waits for these too.
+            return b""
+
+    def _passed_on(self, numbers: bytes) -> bytes:
+        """An event loop may be waiting for these signals too."""
+        if numbers and self._previous != -1:
             with suppress(OSError):
                 os.write(self._previous, numbers)
-        return signal.SIGINT in numbers
+        return numbers
 
 
 class _Watchdog:
@@ -153,11 +187,8 @@ class _Watchdog:
             self._watches.add(watch)
 
     def remove(self, watch: Watch) -> None:
-        try:
-            with self._lock:
-                self._watches.discard(watch)
-        finally:
-            self._watches.discard(watch)  # Ctrl-C can break the wait for the lock.
+        with self._lock:
+            self._watches.discard(watch)
 
     def _patrol(self) -> None:
         idle = 0
@@ -168,8 +199,11 @@ class _Watchdog:
                 if idle > _IDLE_TICKS:
                     self._awake = False
                     return
-                for watch in tuple(self._watches):
-                    watch.poll()
+                self._poll()
+
+    def _poll(self) -> None:
+        for watch in self._watches:
+            watch.poll()
 
 
 _dog = _Watchdog()

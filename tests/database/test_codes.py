@@ -3,8 +3,9 @@ import re
 import numpy as np
 import pytest
 
+from cqest.database.scans import plan_scans
 from cqest.errors import UnsupportedError
-from cqest.query import Comparison, Conjunction, Query, Variable
+from cqest.query import ROW, Comparison, Conjunction, Query, Variable
 from tests.database.queries import atom, load, query
 
 COLUMNS = {
@@ -183,6 +184,33 @@ def test_aliases_hold_the_same_arrays(conn, type_):
     assert first.columns[0] is second.columns[1] is third.columns[2]
     assert first.columns[1] is second.columns[2] is third.columns[3]
     assert (first.rows, sources.rows, coded.null_codes) == (2, 3, {})
+
+
+def test_aliases_that_pick_labels_share_scans(conn):
+    conn.execute(
+        "CREATE TABLE v AS SELECT nullif(i, 3)::INT id, nullif(i % 45, 44) n, ['a', 'A', 'b'][i % 3 + 1] "
+        "COLLATE nocase s FROM range(200) r(i)"
+    )
+    filters = [f"{ROW}.n = {n}" for n in range(-1, 40)] + [f"({ROW}.s = '{s}')" for s in "aAb"]
+    atoms = [atom("v", {i: "id"}, where=f, nullable=i % 2 == 1) for i, f in enumerate(filters)]
+    labelled = query(["INTEGER"] * len(atoms), *atoms)
+    assert len(set(plan_scans(labelled.branches).values())) == 3
+    coded = load(conn, labelled).coded
+    for i, found in enumerate(coded.branches[0].atoms):
+        ids = conn.sql(
+            f"SELECT id FROM v {ROW} WHERE {filters[i]} AND (id IS NOT NULL OR {i % 2})"
+        ).fetchall()
+        assert list(found.columns[i]) == [coded.null_codes[i] if id_ is None else id_ for (id_,) in ids]
+
+
+def test_an_expression_sees_only_the_rows_of_its_own_filter(conn):
+    conn.execute("CREATE TABLE v AS FROM (VALUES (1, '7'), (2, 'x')) v(kind, s)")
+    number, text = (
+        atom("v", {0: "s::INT"}, where=f"{ROW}.kind = 1"),
+        atom("v", {1: "s"}, where=f"{ROW}.kind = 2"),
+    )
+    coded = load(conn, query(["INTEGER", "VARCHAR"], number, text)).coded
+    assert [found.rows for found in coded.branches[0].atoms] == [1, 1]
 
 
 def test_compared_and_united_variables_share_codes(conn):

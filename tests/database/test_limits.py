@@ -1,9 +1,11 @@
 """Each endless scan here would take hours, so a test that returns at all has stopped it."""
 
+import asyncio
 import os
 import signal
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -65,6 +67,38 @@ def test_an_event_loop_still_hears_of_the_signal(conn):
         finally:
             assert signal.set_wakeup_fd(previous) == sender.fileno()
         assert receiver.recv(1, socket.MSG_DONTWAIT) == bytes([signal.SIGINT])
+
+
+@pytest.mark.skipif(os.name == "nt", reason="event loops have no signal handlers there")
+def test_an_event_loop_does_not_take_a_timeout_for_ctrl_c(pending):  # noqa: F811
+    async def main():
+        pressed = []
+        asyncio.get_running_loop().add_signal_handler(signal.SIGINT, pressed.append, True)
+        with pytest.raises(OutOfTime):
+            load(pending, ENDLESS["scan"], Control(timeout=0.05))
+        await asyncio.sleep(0.01)
+        return pressed
+
+    assert asyncio.run(main()) == []
+
+
+def test_a_timeout_inside_a_udf_keeps_the_transaction(pending):  # noqa: F811
+    pending.execute("SET threads = 1")
+    pending.create_function("slow", lambda x: time.sleep(0.005) or x, ["BIGINT"], "BIGINT")
+    with pytest.raises(OutOfTime):
+        load(pending, query([], atom("range(120)", where="slow(range) > 0")), Control(timeout=0.05))
+
+
+@pytest.mark.skipif(os.name == "nt", reason="os.kill ends the process there")
+def test_ctrl_c_inside_a_python_source_keeps_the_transaction(pending):  # noqa: F811
+    def press(x):
+        os.kill(os.getpid(), signal.SIGINT)
+        return x
+
+    pending.execute("SET threads = 1")
+    pending.create_function("press", press, ["BIGINT"], "BIGINT")
+    with pytest.raises(KeyboardInterrupt):
+        load(pending, query([], atom("range(1)", where="press(range) > 0")))
 
 
 def test_timeout_on_another_thread(conn):
