@@ -1,0 +1,230 @@
+"""SQL text as tokens, and spans of them.
+
+Whatever DuckDB evaluates is cut from the user's own text, because SQL printed back from a sqlglot tree
+can mean something else. sqlglot keeps no spans, so pieces are cut here, at brackets and reserved words.
+"""
+
+from __future__ import annotations
+
+import re
+import string
+from collections.abc import Container, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+_LETTER = r"(?:[A-Za-z_]|[^\s\x00-\x7f])"
+_TOKEN = re.compile(
+    rf"""\s*+(?:
+      (?P<comment>--[^\n\r]*+|/\*)
+    | (?P<string>[eE]'(?:[^'\\]++|\\.|'')*+'?|[xXbBnN]?'(?:[^']++|'')*+'?
+        |(?P<tag>\$(?:{_LETTER}(?:{_LETTER}|\d)*+)?\$).*?(?:(?P=tag)|\Z))
+    | (?P<word>{_LETTER}(?:[\w$]++|{_LETTER})*+)
+    | (?P<number>(?:\d[\d_]*+(?:\.[\d_]*+)?|\.\d[\d_]*+)(?:[eE][+-]?\d+)?)
+    | (?P<quoted>"(?:[^"]++|"")*+"?)
+    | (?P<parameter>\$(?:{_LETTER}|\d)++|\?\d*+)
+    | (?P<symbol>::|:=|=>|->>|->|<=|>=|<>|!=|==|\|\||\S)
+    )""",
+    re.VERBOSE | re.DOTALL,
+)
+_COMMENT_EDGE = re.compile(r"/\*|\*/")
+_ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+_CLOSERS = {"(": ")", "[": "]", "{": "}", "case": "end"}
+
+QUERY_STARTS = frozenset(
+    {"select", "from", "with", "values", "table", "pivot", "unpivot", "pivot_wider", "pivot_longer"}
+    | {"describe", "summarize", "show"}
+)
+
+
+def fold(name: str) -> str:
+    """DuckDB ignores the case of ASCII letters only."""
+    return name.lower() if name.isascii() else name.translate(_ASCII_LOWER)
+
+
+def word_set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+def quote(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+class Token(NamedTuple):
+    """`key` is a symbol, or a folded word that may be a keyword. `name` is a folded identifier."""
+
+    kind: str
+    key: str
+    name: str
+    start: int
+    end: int
+
+
+_NOTHING = Token("nothing", "", "", 0, 0)
+
+
+def tokenize(sql: str) -> list[Token]:
+    """The tokens, comments included, by DuckDB's lexical rules."""
+    tokens = []
+    position, previous = 0, ""
+    while match := _TOKEN.match(sql, position):
+        kind = match.lastgroup or ""
+        start, position = match.span(kind)
+        key = name = ""
+        if kind == "symbol":
+            key = match[kind]
+        elif kind == "word":
+            name = fold(match[kind])
+            is_label = previous == "." or (previous == "as" and name not in ("not", "materialized"))
+            key = "" if is_label else name
+        elif kind == "quoted":
+            name = fold(match[kind][1:-1].replace('""', '"'))
+        elif match[kind] == "/*":
+            position = _comment_end(sql, position)
+        tokens.append(Token(kind, key, name, start, position))
+        if kind != "comment":
+            previous = key
+    return tokens
+
+
+def _comment_end(sql: str, position: int) -> int:
+    depth = 1
+    for edge in _COMMENT_EDGE.finditer(sql, position):
+        depth += 1 if edge[0] == "/*" else -1
+        if depth == 0:
+            return edge.end()
+    return len(sql)
+
+
+class Text:
+    """`partner` maps each opening bracket, and each CASE, to the token that closes it."""
+
+    def __init__(self, sql: str) -> None:
+        self.tokens = tokenize(sql)
+        comments = [token for token in self.tokens if token.kind == "comment"]
+        if comments:
+            pieces, position = [], 0
+            for comment in comments:
+                pieces += [sql[position : comment.start], " " * (comment.end - comment.start)]
+                position = comment.end
+            sql = "".join(pieces) + sql[position:]
+            self.tokens = [token for token in self.tokens if token.kind != "comment"]
+        self.sql = sql
+        self.partner: dict[int, int] = {}
+        self.depth = 0
+        stack: list[int] = []
+        for index, token in enumerate(self.tokens):
+            if token.key in _CLOSERS:
+                stack.append(index)
+                self.depth = max(self.depth, len(stack))
+            elif stack and token.key == _CLOSERS[self.tokens[stack[-1]].key]:
+                self.partner[stack.pop()] = index
+
+    @cached_property
+    def words(self) -> frozenset[str]:
+        return self.span.names
+
+    @property
+    def span(self) -> Span:
+        """The whole statement, without its semicolons."""
+        low, high = 0, len(self.tokens)
+        while low < high and self.tokens[low].key == ";":
+            low += 1
+        while low < high and self.tokens[high - 1].key == ";":
+            high -= 1
+        return Span(self, low, high)
+
+
+@dataclass(frozen=True)
+class Span:
+    """The tokens from `low` up to `high`. Methods take positions within the span."""
+
+    text: Text
+    low: int
+    high: int
+
+    def __len__(self) -> int:
+        return self.high - self.low
+
+    def __getitem__(self, position: int) -> Token:
+        """A position outside the span gives a token that matches nothing."""
+        index = self.low + position
+        return self.text.tokens[index] if self.low <= index < self.high else _NOTHING
+
+    def __iter__(self) -> Iterator[Token]:
+        return iter(self.text.tokens[self.low : self.high])
+
+    @property
+    def last(self) -> Token:
+        return self[len(self) - 1]
+
+    @property
+    def sql(self) -> str:
+        return self.text.sql[self[0].start : self.last.end] if self else ""
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(token.name for token in self if token.name)
+
+    def cut(self, low: int, high: int | None = None) -> Span:
+        end = self.high if high is None else self.low + high
+        return Span(self.text, min(self.low + low, end), end)
+
+    def closing(self, position: int) -> int:
+        """The end of the bracket that opens here, or the same position if none does."""
+        index = self.low + position
+        return self.text.partner.get(index, index) - self.low
+
+    def inside(self, position: int) -> Span:
+        return self.cut(position + 1, self.closing(position))
+
+    def outer(self) -> Iterator[tuple[int, Token]]:
+        """The tokens outside all brackets. Each bracket shows as its opening token."""
+        index, tokens, partner = self.low, self.text.tokens, self.text.partner
+        while index < self.high:
+            yield index - self.low, tokens[index]
+            index = partner.get(index, index) + 1
+
+    def find(self, keys: Container[str]) -> list[int]:
+        return [position for position, token in self.outer() if token.key in keys]
+
+    def split_at(self, positions: list[int]) -> list[Span]:
+        lows = [0, *(position + 1 for position in positions)]
+        return [self.cut(low, high) for low, high in zip(lows, [*positions, len(self)], strict=True)]
+
+    def items(self) -> list[Span]:
+        """The items of a comma list, which may end in a comma."""
+        return [item for item in self.split_at(self.find((",",))) if item]
+
+    @property
+    def bracketed(self) -> bool:
+        return self[0].key == "(" and self.closing(0) == len(self) - 1
+
+    def unwrapped(self) -> Span:
+        """Without the brackets around it, unless they make it a subquery or a row."""
+        span = self
+        while span.bracketed and not span.opens_query(0) and not span.inside(0).find((",",)):
+            span = span.inside(0)
+        return span
+
+    def opens_query(self, position: int) -> bool:
+        """Whether a subquery's bracket opens here."""
+        if self[position].key != "(":
+            return False
+        first = self[position + 1].key
+        if first == "(":
+            after = self[self.closing(position + 1) + 1].key
+            follows_query = after in (")", "union", "except", "intersect", "order", "limit", "offset")
+            return follows_query and self.opens_query(position + 1)
+        if first == "values":
+            return self[position + 2].key == "("
+        return first in QUERY_STARTS and not (first == "from" and self[position - 1].key == "trim")
+
+    def chain_end(self, position: int) -> int:
+        """The position after the dotted name that starts here."""
+        while self[position + 1].key == "." and self[position + 2].name:
+            position += 2
+        return position + 1
+
+    def chain(self, position: int) -> list[str]:
+        return [self[part].name for part in range(position, self.chain_end(position), 2)]
