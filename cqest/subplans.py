@@ -42,7 +42,8 @@ def estimate_subplans(
             (branch,) = query.branches
             subsets = connected_subsets(branch, max_size)
             joins = SubJoins(branch, session.load(_keeping_nulls(query)).coded, control)
-        estimates, spent = {}, 0.0
+        estimates: dict[frozenset[str], Estimate] = {}
+        spent = 0.0
         for subset in subsets:
             control.report(f"{len(estimates):,} of {len(subsets):,} sub-plans")
             count = joins.shared_sum(subset) if method in ("auto", "exact") else None

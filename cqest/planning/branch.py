@@ -131,8 +131,8 @@ class Branch:
                 break
         names = ", ".join(table.name for table in self.query.tables)
         raise LimitError(
-            f"the bags that join {names} need more than {self._limit(budget):,.0f} rows, which is all that fits "
-            "in memory; use method='auto' with epsilon > 0, or raise DuckDB's memory_limit"
+            f"the bags that join {names} need more than {self._limit(budget):,.0f} rows, which is all "
+            "that fits in memory; use method='auto' with epsilon > 0, or raise DuckDB's memory_limit"
         )
 
     def _language(self, acyclic: Conjunction) -> tuple[Language, TableTree]:
@@ -178,11 +178,10 @@ class Branch:
 
     def _narrowest_order(self, checks: Collection[Check]) -> list[int]:
         """The order of a decomposition of least width, whose bags are polynomial on any data."""
-        edges = dict(enumerate(sorted(part.scope) for part in (*self.query.tables, *checks) if part.scope))
-        nodes = [least_width(edges, _SEARCH_STEPS).root]
-        for node in nodes:
-            nodes.extend(node.children)
-        return list(reversed(dict.fromkeys(variable for node in nodes for variable in sorted(node.bag))))
+        scopes = [table.scope for table in self.query.tables] + [check.scope for check in checks]
+        nodes = least_width(dict(enumerate(map(sorted, filter(None, scopes)))), _SEARCH_STEPS).nodes()
+        variables = sorted(self.query.scope)
+        return list(reversed(dict.fromkeys(v for node in nodes for v in variables if v in node.bag)))
 
     def _tree_walk(self, limit: float) -> TreeWalk:
         """Walk the bags if they fit, and else an acyclic part, from the root with the least bound."""

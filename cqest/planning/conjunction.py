@@ -63,7 +63,7 @@ class Reader:
         key = (atom.rows, *map(id, columns), *sizes)
         if key not in self._rows:
             # numba would compile every kernel again for read-only arrays.
-            self._rows[key] = Rows([np.require(c, np.int32, "CW") for c in columns], sizes, atom.rows)
+            self._rows[key] = Rows([np.require(c, np.int32, ["C", "W"]) for c in columns], sizes, atom.rows)
         return Table(variables, self._rows[key], (atom.name,))
 
     def row_variable(self, atom: int) -> int:

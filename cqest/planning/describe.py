@@ -41,8 +41,8 @@ def _branch(
     coded: CodedBranch, branch: Branch, problem: QueryProblem, names: list[str], exact: bool
 ) -> PlanBranch:
     atoms = [problem.reader.table(atom) for atom in coded.atoms]
-    edges = {index: atom.variables for index, atom in enumerate(atoms) if atom.variables}
-    width = least_width(edges, _SEARCH_STEPS).width if edges else 1
+    edges = [atom.variables for atom in atoms if atom.variables]
+    width = least_width(dict(enumerate(edges)), _SEARCH_STEPS).width if edges else 1
     tables, checks = branch.first_tree(exact)
     if is_acyclic(atoms) and (not branch.original.checks or branch.query.is_empty):
         tables = atoms  # Shrinking merges atoms, and the user knows them as they were written.

@@ -45,7 +45,8 @@ def _fits_when_filtered(bag: Bag, limit: float) -> bool:
 
 def _bucket(query: Conjunction, variable: int) -> Bag:
     parts = [table for table in query.tables if variable in table.scope]
-    scope = frozenset[int]().union(*(x.scope for x in (*parts, *query.checks) if variable in x.scope))
+    scopes = [part.scope for part in parts] + [check.scope for check in query.checks]
+    scope = frozenset[int]().union(*(scope for scope in scopes if variable in scope))
     outside = [table.scope for table in query.tables if table not in parts]
     outside += [check.scope for check in query.checks if not check.scope <= scope]
     return Bag(query, parts, scope, scope & query.head.union(*outside), variable)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -110,7 +111,7 @@ def run_starts(columns: Sequence[Codes]) -> Mask:
 
 
 def _pack(columns: Sequence[NDArray], widths: Sequence[int]) -> NDArray:
-    keys = columns[0].astype(np.int32 if sum(widths) < 32 else np.int64)
+    keys: NDArray[Any] = columns[0].astype(np.int32 if sum(widths) < 32 else np.int64)
     for column, width in zip(columns[1:], widths[1:], strict=True):
         keys <<= width
         keys |= column

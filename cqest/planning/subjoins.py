@@ -97,7 +97,7 @@ class SubJoins:
                 weights *= np.take(self._messages[part, variable], atom.columns[variable])
             if shared is None:
                 return weights.sum(keepdims=True)
-        message = np.bincount(atom.columns[shared], weights, self.coded.sizes[shared])
+        message = np.asarray(np.bincount(atom.columns[shared], weights, self.coded.sizes[shared]), float)
         if shared in self.strict and shared in self.coded.null_codes:
             message[self.coded.null_codes[shared]] = 0
         return message
