@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from cqest import CqestWarning
 from cqest.automata import read_mata, read_nnf, read_sdd, read_timbuk
 from cqest.automata.formats import lines
 from cqest.automata.formats.detect import read_model
@@ -78,6 +79,11 @@ def test_what_the_readers_return(write):
     assert read_nnf(write(NNF), write(NNF).with_suffix(".vtree")).project([1, 2]).count().value == 3
 
 
+def test_an_nnf_header_that_is_one_short_gets_a_warning(write):
+    with pytest.warns(CqestWarning, match="has 5 nodes, and its header announces 4"):
+        assert read_nnf(write(NNF.replace("nnf 5", "nnf 4"))).count().value == 6
+
+
 def test_formulas_match_their_truth_tables(write):
     def formula(depth):
         if depth == 0:
@@ -118,7 +124,7 @@ FAULTS = [
     (BITS, "(a1 | !a1)", "a1 a2", "line 6: expected & or |"),
     (BITS, "(a1 | !a1)", "a1 & ~a2", "line 6: expected a variable such as a1"),
     (BITS, "(a1 | !a1)", "a1 &", "line 6: expected a variable in"),
-    (BITS, "(a1 | !a1)", "(" * 999 + "a1" + ")" * 999, "line 6: the formula is more than 200"),
+    (BITS, "(a1 | !a1)", "(" * 999 + "a1" + ")" * 999, "line 6: the formula is more than 100"),
     (BITS, "(a1 | !a1)", "&".join(f"(x{i}|y{i})" for i in range(50)), "line 6: the formula needs more"),
     (BITS, "\\false", "a1", "line 7: expected a state as the transition's target"),
     (SDD, "sdd 5", "sdd 6", "line 7: the file ends after 5 of the 6 nodes"),

@@ -113,7 +113,7 @@ def test_an_alphabet_of_100_bits(method):
     nfa = holds_one_of([Cube("1-" + "-" * 98), Cube("-1" + "-" * 98)], Range(0, 2**100))
     estimate = nfa.count(12, method=method, epsilon=0.2, seed=1)
     assert_count(estimate, 2**1200 - 2 ** (98 * 12))
-    assert estimate.exact == (method in ("auto", "exact"))
+    assert estimate.exact == (method != "walk")
     words = nfa.sample(12, 20, method=method, seed=1)
     assert len(set(words)) == 20
     assert all(map(nfa.accepts, words))
@@ -136,6 +136,14 @@ def test_states_whose_counts_differ_by_more_than_a_float_holds(method):
         min(Counter(word.index(0) for word in nfa.sample(2, 200, method=method, seed=1))[i] for i in (0, 1))
         > 65
     )
+
+
+def test_auto_turns_to_sketches_where_words_have_very_many_runs():
+    sets = [Multiples(step, 30**20) for step in (2, 3, 5)]
+    nfa = SuccinctNFA([(s, letters, t) for s in range(2) for t in range(2) for letters in sets], [0], [0])
+    estimate = nfa.count(10, epsilon=0.4, seed=1)
+    assert_count(estimate, (22 * 30**19) ** 10)
+    assert estimate.method == "fpras"
 
 
 def test_own_sets_have_no_exact_count():

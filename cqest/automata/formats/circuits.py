@@ -9,6 +9,7 @@ from cqest.automata.circuits.dnnf import StructuredDNNF
 from cqest.automata.circuits.gates import Definition, GateError
 from cqest.automata.circuits.vtree import Nested
 from cqest.automata.formats.lines import FilePath, Line, Source
+from cqest.errors import warn
 
 MOST_VARIABLES = 20_000
 
@@ -56,7 +57,8 @@ def parse_nnf(source: Source, vtree: FilePath | None, encoding: str | None) -> S
     nodes, _, variables = _header(source, lines, "nnf", "nodes", "edges", "variables")
     gates: dict[Hashable, Definition] = {}
     origins: dict[Hashable, Line] = {}
-    for name, (line, kind, numbers) in enumerate(_counted(source, lines, nodes)):
+    # Some files in use announce the number of their last node, which is one too few.
+    for name, (line, kind, numbers) in enumerate(_counted(source, lines, nodes, spare=1)):
         skipped = 1 if kind == "A" else 2
         if kind == "L" and len(numbers) == 1:
             if not 1 <= abs(numbers[0]) <= variables:
@@ -70,6 +72,8 @@ def parse_nnf(source: Source, vtree: FilePath | None, encoding: str | None) -> S
         else:
             raise line.expected("'L literal', or 'A k' or 'O variable k' with k inputs")
         origins[name] = line
+    if len(gates) > nodes:
+        warn(f"{source.name} has {len(gates):,} nodes, and its header announces {nodes:,}; all were read")
     tree = None if vtree is None else _vtree(Source.read(vtree, encoding))[0]
     return _circuit(gates, origins, tree, range(1, variables + 1))
 
@@ -131,11 +135,13 @@ def _header(source: Source, lines: Iterator[Line], word: str, *fields: str) -> l
     return numbers
 
 
-def _counted(source: Source, lines: Iterator[Line], nodes: int) -> Iterator[tuple[Line, str, list[int]]]:
+def _counted(
+    source: Source, lines: Iterator[Line], nodes: int, spare: int = 0
+) -> Iterator[tuple[Line, str, list[int]]]:
     """The output is the last node, so a file that was cut short must not pass for a smaller circuit."""
     found = 0
     for found, line in enumerate(lines, start=1):
-        if found > nodes:
+        if found > nodes + spare:
             raise line.error(f"more nodes than the {nodes:,} that the header announces")
         kind, *words = line.text.split()
         yield line, kind, line.integers(words)

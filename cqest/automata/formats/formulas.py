@@ -11,7 +11,7 @@ OPERATORS = frozenset("&|!()")
 CONSTANTS = {"\\true": True, "true": True, "\\false": False, "false": False}
 
 _MOST_TERMS = 4_096
-_DEEPEST = 200
+_DEEPEST = 100
 
 
 def is_name(token: str) -> bool:

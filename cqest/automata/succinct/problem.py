@@ -58,4 +58,10 @@ class WordProblem:
         return WordWalk(self.layers, self._alphabet, self.letters)
 
     def sketcher(self, budget: float) -> WordSketcher:
-        return WordSketcher(self.layers, self._alphabet, self.letters)
+        return WordSketcher(self.layers, self._alphabet, self.letters, lambda: self._exact_count)
+
+    @cached_property
+    def _exact_count(self) -> int:
+        listing = self.listing(math.inf)
+        assert listing is not None
+        return listing.count

@@ -6,7 +6,7 @@ docs/automata.md shows why the engine's variance bound holds here.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +49,7 @@ class _Origins:
     letter: Indices
     shorter: Indices
     spell: Spelling
+    complete: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class WordSketch:
     origins: list[_Origins]
     letters: Letters
     control: Control
-    exact_count: int | None = None
+    exact_count: int | None
 
     def draw(self, n: int, rng: np.random.Generator) -> Answers:
         random = python_random(rng)
@@ -76,7 +77,12 @@ class WordSketch:
 
 
 class WordSketcher:
-    def __init__(self, layers: Sequence[Layer], alphabet: Alphabet, letters: Letters) -> None:
+    """`count_exactly` is called only after a run that dropped nothing, and so has shown it to be cheap."""
+
+    def __init__(
+        self, layers: Sequence[Layer], alphabet: Alphabet, letters: Letters, count_exactly: Callable[[], int]
+    ) -> None:
+        self.count_exactly = count_exactly
         self.layers, self.alphabet, self.letters = layers, alphabet, letters
         self.control = alphabet.control
         # A sampled pool is a sketch of its own, and adds to the variance as a node does.
@@ -90,14 +96,19 @@ class WordSketcher:
     def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> WordSketch:
         suffixes = _Suffixes(np.ones((1, 1), dtype=np.bool_), np.zeros(1))
         kept: list[_Origins] = []
+        complete = not self.alphabet.sampled
         for layer in reversed(self.layers):
             pool = self.alphabet.pool(np.unique(layer.label).astype(np.int64), alpha, rng)
             suffixes, origins = self._extend(layer, pool, suffixes, alpha, rng)
+            complete &= origins.complete
             if answers:
                 kept.append(origins)
         # Every transition is on an accepting run, so some word always survives.
         log_count = float(suffixes.logs[0])
-        return WordSketch(log_count, self.predicted_work(alpha), kept[::-1], self.letters, self.control)
+        exact = self.count_exactly() if complete else None
+        return WordSketch(
+            log_count, self.predicted_work(alpha), kept[::-1], self.letters, self.control, exact
+        )
 
     def _extend(
         self, layer: Layer, pool: Pool, suffixes: _Suffixes, alpha: float, rng: np.random.Generator
@@ -133,5 +144,5 @@ class WordSketcher:
         alive = states.any(axis=1)
         logs = logs[alive] - np.concatenate(rates)[alive]
         holds, groups = merge_rows(states[alive])
-        origins = _Origins(groups, logs, first[alive], rest[alive], pool.spell)
+        origins = _Origins(groups, logs, first[alive], rest[alive], pool.spell, listed)
         return _Suffixes(holds, group_sums(logs, groups, len(holds))), origins
