@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 _DENSE = 4
 _TABLE = 32
 _SMALL_RANGE = 1024
+_LARGE_RANGE = 1 << 26  # Past this, arrays indexed by code are too big to leave mostly empty.
 _BLOCK = 1 << 22
 # From here on DuckDB's parallel sort of text beats Arrow's.
 _MANY_VALUES = 100_000
@@ -72,7 +73,7 @@ def _encode_integers(columns: list[IntegerColumn], control: Control, part: str) 
     low = min((column.low for column in columns if column.low is not None), default=0)
     high = max((column.high for column in columns if column.high is not None), default=0)
     rows = sum(len(column.values) for column in columns)
-    dense = min(_DENSE * rows + _SMALL_RANGE, MAX_ROWS - 1)
+    dense = min(_DENSE * rows + _SMALL_RANGE, max(rows, _LARGE_RANGE), MAX_ROWS - 1)
     if low >= 0 and high < dense and low <= high - low + _SMALL_RANGE:
         low = 0
     if high - low < dense:

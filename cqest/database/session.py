@@ -10,11 +10,13 @@ import duckdb
 
 from cqest.control import Control
 from cqest.database import engine
+from cqest.database.catalog import DuckDBCatalog
 from cqest.database.engine import Engine, Parameters, Signature
 from cqest.database.guest import Guest
 from cqest.database.loading import Loaded, load
 from cqest.database.validation import validate
 from cqest.query import Query
+from cqest.sql import translate, translate_joins
 
 
 @contextmanager
@@ -48,16 +50,10 @@ class Session:
         return self.guest.default_collation
 
     def translate(self, sql: str | duckdb.DuckDBPyRelation, params: Parameters, *, rows: bool) -> Query:
-        from cqest.database.catalog import DuckDBCatalog
-        from cqest.sql import translate
-
         text, params = self.validate(sql, params)
         return translate(text, DuckDBCatalog(self), params, rows=rows)
 
     def translate_joins(self, sql: str | duckdb.DuckDBPyRelation, params: Parameters) -> Query:
-        from cqest.database.catalog import DuckDBCatalog
-        from cqest.sql import translate_joins
-
         text, params = self.validate(sql, params)
         return translate_joins(text, DuckDBCatalog(self), params)
 
