@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 import cqest
-from cqest.commands import automaton
+from cqest.commands.automaton import app as automaton
 from cqest.commands.console import tell
 from cqest.commands.count import count
 from cqest.commands.demo import demo
@@ -46,9 +46,8 @@ class _Program(TyperGroup):
 
 
 def _exit_status(error: Exception) -> int | None:
-    import duckdb
-
-    if isinstance(error, cqest.CqestError | duckdb.Error | MemoryError):
+    duckdb = sys.modules.get("duckdb")
+    if isinstance(error, cqest.CqestError | MemoryError) or (duckdb and isinstance(error, duckdb.Error)):
         return REFUSED
     return USAGE if isinstance(error, ValueError | OSError) else None
 
@@ -62,7 +61,7 @@ def _describe(error: Exception) -> str:
 app = typer.Typer(cls=_Program, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, count, sample, explain, subplans, workload):
     app.command()(command)
-app.add_typer(automaton.app, name="automaton")
+app.add_typer(automaton, name="automaton")
 
 
 def _print_version(wanted: bool) -> None:

@@ -14,7 +14,7 @@ from cqest.textfiles import decode_text, read_text
 _DATA = "Data"
 _ACCURACY = "Accuracy"
 
-Sql = Annotated[str | None, typer.Argument(metavar="[SQL]", help="The query. Or use --file.")]
+Sql = Annotated[str | None, typer.Argument(metavar="SQL", help="The query. Or use --file.")]
 File = Annotated[
     Path | None, typer.Option("--file", "-f", help="Read the query from a file; - is standard input.")
 ]

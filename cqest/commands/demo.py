@@ -22,7 +22,7 @@ _GRAPH = """
 CREATE OR REPLACE TABLE follows AS
 SELECT DISTINCT floor($people * pow(hash(i || ' follower') / 2 ** 64, 2))::INTEGER AS follower,
                 floor($people * pow(hash(i || ' followed') / 2 ** 64, 3))::INTEGER AS followed
-FROM range($people * 20) edges(i)"""
+FROM range($people * $each) edges(i)"""
 
 _QUERY = """\
 SELECT DISTINCT a.follower AS person, c.followed AS reached
@@ -42,12 +42,12 @@ def demo(
     print("Who reaches whom in three steps, in a skewed graph of followers?\n")
     print(indent(_QUERY, "    "))
     with connect() as conn:
-        _make_graph(conn, "A small graph, where DuckDB can check the estimate", min(500, people))
-        print("  (The first run after installing also compiles the kernels.)", flush=True)
-        cqest.estimate_cardinality(_QUERY, conn, seed=seed, method="walk", timeout=None)
+        _make_graph(conn, "A small graph, where DuckDB can check the estimate", min(2000, people), 5)
+        print("  (Timed after one run to warm up, which loads or compiles the kernels.)", flush=True)
+        cqest.estimate_cardinality(_QUERY, conn, seed=seed, timeout=None)
         _race(conn, seed, patience)
 
-        _make_graph(conn, "A large graph", people)
+        _make_graph(conn, "A large graph", people, 20)
         prepared = cqest.prepare(_QUERY, conn)
         print(f"\n{indent(str(prepared.plan), '  ')}\n", flush=True)
         _race(conn, seed, patience)
@@ -58,8 +58,8 @@ def demo(
     print('\nOn your own data: cqest count --db FILE "SELECT ...", or cqest.estimate_cardinality(sql, conn)')
 
 
-def _make_graph(conn: duckdb.DuckDBPyConnection, title: str, people: int) -> None:
-    [(edges,)] = conn.execute(_GRAPH, {"people": people}).fetchall()
+def _make_graph(conn: duckdb.DuckDBPyConnection, title: str, people: int, each: int) -> None:
+    [(edges,)] = conn.execute(_GRAPH, {"people": people, "each": each}).fetchall()
     print(f"\n{title}: {people:,} people, {edges:,} edges", flush=True)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import sys
 import time
 import warnings
@@ -15,6 +14,7 @@ import numpy as np
 
 import cqest
 from cqest.commands.console import tell
+from cqest.commands.planner import planner_estimate
 from cqest.commands.workload_files import Item
 
 PERCENTILES = {"median": 50, "p90": 90, "p95": 95, "p99": 99, "max": 100}
@@ -47,14 +47,15 @@ def measure(item: Item, conn: duckdb.DuckDBPyConnection, options: Mapping[str, A
     try:
         with warnings.catch_warnings(record=True) as caught:
             found = cqest.estimate_cardinality(item.sql, conn, **options)
+        planned = planner_estimate(item.sql, conn)
     except Exception as error:  # One query must not end the run, whatever went wrong.
-        _raise_interruption(error)
+        if isinstance(error, RuntimeError) and "Query interrupted" in str(error):  # DuckDB's Ctrl-C.
+            raise KeyboardInterrupt from None
         message = str(error) if isinstance(error, cqest.CqestError) else f"{type(error).__name__}: {error}"
         seconds = time.perf_counter() - started
         return Result(name=item.name, truth=item.truth, seconds=seconds, error=message, sql=item.sql)
     for warning in caught:
         tell(f"warning: {item.name}: {warning.message}")
-    planned = planner_estimate(item.sql, conn)
     return Result(
         name=item.name,
         truth=item.truth,
@@ -72,12 +73,6 @@ def measure(item: Item, conn: duckdb.DuckDBPyConnection, options: Mapping[str, A
     )
 
 
-def _raise_interruption(error: Exception) -> None:
-    """DuckDB reports Ctrl-C as an ordinary error."""
-    if isinstance(error, RuntimeError) and "Query interrupted" in str(error):
-        raise KeyboardInterrupt from None
-
-
 def q_error(estimate: int | None, truth: int | None) -> float | None:
     """The factor between the two, with each raised to at least 1."""
     if estimate is None or truth is None:
@@ -87,51 +82,6 @@ def q_error(estimate: int | None, truth: int | None) -> float | None:
         return large / small
     except OverflowError:
         return sys.float_info.max
-
-
-def planner_estimate(sql: str, conn: duckdb.DuckDBPyConnection) -> int | None:
-    """What DuckDB's optimizer expects of the rows that cqest counts. `sql` is one read-only query."""
-    try:
-        [(_, plan)] = conn.execute(f"EXPLAIN (FORMAT json) {_counted_rows(sql)}").fetchall()
-    except (duckdb.Error, RuntimeError) as error:
-        _raise_interruption(error)
-        return None
-    operator = json.loads(plan)[0]
-    while True:
-        estimate = str(operator["extra_info"].get("Estimated Cardinality", ""))
-        if estimate.isdigit() and int(estimate) > 0:
-            return int(estimate)
-        if operator["name"] == "EMPTY_RESULT" or (estimate == "0" and not operator["children"]):
-            return 0
-        if len(operator["children"]) != 1:
-            return 0 if estimate == "0" else None
-        operator = operator["children"][0]
-
-
-def _counted_rows(sql: str) -> str:
-    """`sql`, with an ungrouped aggregate replaced by the rows that it counts or reads."""
-    import sqlglot
-    from sqlglot import exp
-
-    try:
-        select = next(filter(None, sqlglot.parse(sql, dialect="duckdb")))
-    except sqlglot.errors.SqlglotError:
-        return sql
-    if not isinstance(select, exp.Select) or select.args.get("group"):
-        return sql
-    calls = (call for output in select.expressions for call in output.find_all(exp.AggFunc))
-    if all(call.find_ancestor(exp.Window, exp.Select) is not select for call in calls):
-        return sql
-    only = select.expressions[0].unalias() if len(select.expressions) == 1 else None
-    argument = only.this if isinstance(only, exp.Count) else None
-    distinct = isinstance(argument, exp.Distinct)
-    counted = argument.expressions[0] if isinstance(argument, exp.Distinct) else argument
-    for clause in ("having", "order", "limit", "offset", "distinct"):
-        select.set(clause, None)
-    if counted is None or counted.is_star:
-        return select.select("1", append=False).sql("duckdb")
-    rows = select.select(counted.copy(), append=False).where(exp.paren(counted).is_(exp.null()).not_())
-    return rows.distinct(distinct=distinct).sql("duckdb")
 
 
 def q_errors(results: Sequence[Result]) -> dict[str, list[float]]:
