@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 _INT32 = np.iinfo(np.int32)
 _GROWTH = 16
+_TAKE_ROWS = 1 << 17
 
 
 class IntegerColumn:
@@ -89,6 +90,9 @@ def take(column: pa.ChunkedArray, rows: NDArray[Any]) -> pa.ChunkedArray:
         # Arrow's kernels return freed memory for an extension type that is stored as views.
         storage = pa.chunked_array([chunk.storage for chunk in column.chunks], column.type.storage_type)
         return column.type.wrap_array(take(storage, rows))
+    if len(rows) > _TAKE_ROWS:
+        blocks = [take(column, rows[start : start + _TAKE_ROWS]) for start in range(0, len(rows), _TAKE_ROWS)]
+        return pa.chunked_array([chunk for block in blocks for chunk in block.chunks])
     if column.num_chunks == 1 or not len(rows):
         return pa.chunked_array([_take(column.chunk(0), rows)] if len(rows) else [], column.type)
     starts = np.cumsum([0] + [len(chunk) for chunk in column.chunks])

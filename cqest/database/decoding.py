@@ -13,6 +13,7 @@ from duckdb.sqltypes import DuckDBPyType
 from numpy.typing import NDArray
 
 from cqest.coded import BranchAnswers, CodedBranch, Codes
+from cqest.control import Control
 from cqest.database import carriers
 from cqest.database.columns import take
 from cqest.database.engine import collation
@@ -35,11 +36,13 @@ class BranchValues:
     representatives: Mapping[int, Representatives]
     loose: Sequence[int]
 
-    def taken(self, answers: BranchAnswers) -> list[pa.ChunkedArray]:
+    def taken(self, answers: BranchAnswers, control: Control) -> list[pa.ChunkedArray]:
         unsure = np.zeros(len(answers.positions), np.bool_)
         for i, ambiguous in self._ambiguous.items():
             unsure |= ambiguous[self._codes(i, answers)]
-        witnesses = find_witnesses(self.coded, answers, np.flatnonzero(unsure)) if unsure.any() else {}
+        witnesses = (
+            find_witnesses(self.coded, answers, np.flatnonzero(unsure), control) if unsure.any() else {}
+        )
         taken = []
         for i, field in enumerate(self.branch.fields):
             if field.variable is None or self.coded.atoms[field.atom].counted:
@@ -68,9 +71,11 @@ class Decoder:
     branches: Sequence[BranchValues]
     evaluator: Evaluator
 
-    def decode(self, n: int, answers: Sequence[BranchAnswers]) -> pa.Table:
+    def decode(self, n: int, answers: Sequence[BranchAnswers], control: Control) -> pa.Table:
         answers = [part for part in answers if len(part.positions)]
-        parts = [self._columns(part) for part in answers]
+        row_bytes = [sum(values.row_bytes for values in branch.fields) for branch in self.branches]
+        control.reserve(sum(len(part.positions) * row_bytes[part.branch] for part in answers), "the sample")
+        parts = [self._columns(part, control) for part in answers]
         columns = [
             pa.chunked_array([chunk for part in parts for chunk in part[i].chunks], field.type)
             for i, field in enumerate(self.schema)
@@ -82,9 +87,9 @@ class Decoder:
             columns = [take(column, order) for column in columns]
         return pa.Table.from_arrays(columns, schema=self.schema)
 
-    def _columns(self, answers: BranchAnswers) -> list[pa.ChunkedArray]:
+    def _columns(self, answers: BranchAnswers, control: Control) -> list[pa.ChunkedArray]:
         source = self.branches[answers.branch]
-        taken = source.taken(answers)
+        taken = source.taken(answers, control)
         columns: dict[int, pa.ChunkedArray] = {}
         computed: dict[int, str] = {}
         for i, output in enumerate(source.branch.outputs):

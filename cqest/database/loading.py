@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from cqest.coded import BranchAnswers, CodedAtom, CodedBranch, CodedPredicate, CodedQuery, Codes
+from cqest.control import Control
 from cqest.database import carriers
 from cqest.database.decoding import BranchValues, Decoder
 from cqest.database.dictionaries import Dictionary, Equality, encode
@@ -26,12 +27,13 @@ class Loaded:
 
     coded: CodedQuery
     decoder: Decoder | None
+    memory: int
 
-    def decode(self, n: int, answers: Sequence[BranchAnswers]) -> pa.Table:
+    def decode(self, n: int, answers: Sequence[BranchAnswers], control: Control | None = None) -> pa.Table:
         """The `n` rows that `answers` stand for, with the query's own columns."""
         if self.decoder is None:
             raise ValueError("the query was loaded for counting, without its columns")
-        return self.decoder.decode(n, answers)
+        return self.decoder.decode(n, answers, control or Control(memory=self.memory))
 
 
 def load(guest: Guest, query: Query) -> Loaded:
@@ -69,7 +71,7 @@ class _Loader:
         branches = tuple(self._coded_branch(branch) for branch in self.query.branches)
         sizes = tuple(self.dictionaries[variable].size for variable in range(len(self.query.variables)))
         coded = CodedQuery(branches, sizes, self.null_codes)
-        return Loaded(coded, self._decoder(coded) if self.query.columns else None)
+        return Loaded(coded, self._decoder(coded) if self.query.columns else None, self.guest.control.memory)
 
     @cached_property
     def evaluator(self) -> Evaluator:

@@ -36,6 +36,12 @@ class Values:
         assert isinstance(self.item.column, ArrowColumn)
         return self.item.column.field
 
+    @cached_property
+    def row_bytes(self) -> float:
+        assert isinstance(self.item.column, ArrowColumn)
+        array = self.item.column.array
+        return array.nbytes / max(1, len(array))
+
     def at(self, rows: NDArray[Any]) -> pa.ChunkedArray:
         assert isinstance(self.item.column, ArrowColumn)
         return take(self.item.column.array, rows if self.kept is None else self.kept[rows])

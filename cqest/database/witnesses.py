@@ -14,12 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqest.coded import BranchAnswers, CodedAtom, CodedBranch, Codes
+from cqest.control import Control
 
 _BLOCK = 1 << 18
 _COMPARE = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
 
 
-def find_witnesses(branch: CodedBranch, answers: BranchAnswers, which: NDArray[np.intp]) -> dict[int, Codes]:
+def find_witnesses(
+    branch: CodedBranch, answers: BranchAnswers, which: NDArray[np.intp], control: Control
+) -> dict[int, Codes]:
     """For each uncounted atom, its row in one joined row of each of the answers `which`.
 
     A depth-first search that extends many partial rows at a time, and drops an answer once it is solved.
@@ -35,6 +38,7 @@ def find_witnesses(branch: CodedBranch, answers: BranchAnswers, which: NDArray[n
     solved = np.zeros(len(which), np.bool_)
     stack = [iter([_Partials(np.arange(len(which)), values, {})])]
     while stack:
+        control.check()
         partials = next(stack[-1], None)
         if partials is None:
             stack.pop()

@@ -12,7 +12,7 @@ import pytest
 
 from cqest.control import Control, OutOfTime
 from cqest.errors import LimitError
-from tests.database.queries import atom, load, query
+from tests.database.queries import atom, decode_rows, load, query, rows_of
 from tests.database.test_connection import count, pending, rows  # noqa: F401
 
 ENDLESS = {
@@ -117,6 +117,12 @@ def test_a_scan_that_does_not_fit(connection, type_, column):
     connection.execute("SET memory_limit = '20MiB'")
     with pytest.raises(LimitError, match=r"the scan of big needs .* memory limit is 20 MiB"):
         load(connection, query([type_], atom("range(10000000000000)", {0: column}, name="big")))
+
+
+def test_a_sample_that_does_not_fit(conn):
+    conn.execute("SET memory_limit = '20MiB'; CREATE TABLE t AS SELECT repeat('x', 10000) AS s")
+    with pytest.raises(LimitError, match="the sample needs"):
+        decode_rows(load(conn, rows_of(conn, "t")), [0] * 10000)
 
 
 def test_duckdb_running_out_of_memory(conn):
