@@ -36,17 +36,17 @@ def connect(folder: Path | None = None, **config: Any) -> duckdb.DuckDBPyConnect
     for file in sorted(folder.glob("*.parquet")):
         conn.read_parquet(str(file)).create(file.stem)
     for file in sorted(folder.glob("*.duckdb")):
-        path = str(file).replace("'", "''")
+        quoted = str(file).replace("'", "''")
         conn.execute(
-            f"ATTACH '{path}' AS built (READ_ONLY); COPY FROM DATABASE built TO memory; DETACH built"
+            f"ATTACH '{quoted}' AS built (READ_ONLY); COPY FROM DATABASE built TO memory; DETACH built"
         )
     return conn
 
 
 def read_cases(folder: Path, workload: str = "queries") -> list[Case]:
     """The queries in `folder`/`workload`.jsonl; none if there is no such file."""
-    path = folder / f"{workload}.jsonl"
-    lines = path.read_text(encoding="utf-8-sig").split("\n") if path.is_file() else []
+    file = folder / f"{workload}.jsonl"
+    lines = file.read_text(encoding="utf-8-sig").split("\n") if file.is_file() else []
     cases = []
     for entry in map(json.loads, filter(str.strip, lines)):
         known = entry.get("computed") if entry.get("truth") is None else entry["truth"]
@@ -61,3 +61,16 @@ def data_sets(data: Path) -> list[Path]:
 
 def all_cases(data: Path, workload: str) -> list[Case]:
     return [case for folder in data_sets(data) for case in read_cases(folder, workload)]
+
+
+def path(hops: int, table: str = "edge") -> str:
+    """The FROM clause of a path through `table`, whose steps are e1, e2 ..."""
+    joins = (f" JOIN {table} e{i + 1} ON e{i + 1}.src = e{i}.dst" for i in range(1, hops))
+    return f"FROM {table} e1{''.join(joins)}"
+
+
+def label_words(length: int) -> str:
+    """The distinct sequences of vertex labels along the paths of a labelled graph."""
+    labels = ", ".join(f"e{i + 1}.label" for i in range(length))
+    step = "WITH step AS (SELECT src, dst, label FROM edge JOIN vertex ON id = src)"
+    return f"{step} SELECT DISTINCT {labels} {path(length, 'step')}"

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from benchmarks import workloads
 from benchmarks.speed import contenders
 from benchmarks.speed.baselines import BASELINES
 from benchmarks.speed.timing import Record
@@ -53,12 +54,6 @@ def _named(options: Options, *labels: str) -> list[Case]:
     ]
 
 
-def _path(hops: int, table: str = "edge") -> str:
-    return f"FROM {table} e1" + "".join(
-        f" JOIN {table} e{i + 1} ON e{i + 1}.src = e{i}.dst" for i in range(1, hops)
-    )
-
-
 def _generated_graph(options: Options, millions: float) -> tuple[Path, Callable[[], None]]:
     name = f"graph_{millions:g}m".replace(".", "_")
     arguments = [str(options.generated), f"--name={name}", f"--edges={round(millions * 1e6)}", "--force"]
@@ -91,7 +86,9 @@ def patterns(options: Options) -> Iterator[Task]:
 
 def acyclic(options: Options) -> Iterator[Task]:
     folder, build = _generated_graph(options, options.rows)
-    cases = [(Case(folder, f"walks{hops}", f"SELECT count(*) {_path(hops)}"), build) for hops in (2, 3, 8)]
+    cases = [
+        (Case(folder, f"walks{hops}", f"SELECT count(*) {workloads.path(hops)}"), build) for hops in (2, 3, 8)
+    ]
 
     name = f"tpch_{options.rows:g}m".replace(".", "_")
     arguments = [str(options.generated), f"--name={name}", f"--scale={options.rows / 5.9:.3f}", "--force"]
@@ -154,10 +151,8 @@ def label_words(options: Options) -> Iterator[Task]:
     folder = options.data / "yeast"
     known = {case.name: case.known for case in read_cases(folder, "projections")}
     for length in (7, 12) if known else ():
-        labels = ", ".join(f"e{i + 1}.label" for i in range(length))
-        step = "WITH step AS (SELECT src, dst, label FROM edge JOIN vertex ON id = src)"
         name = f"label_words{length}"
-        case = Case(folder, name, f"{step} SELECT DISTINCT {labels} {_path(length, 'step')}", known.get(name))
+        case = Case(folder, name, workloads.label_words(length), known.get(name))
         yield _count(case, options, 60, "proven", epsilon=0.1)
         yield _count(case, options, 20, "empirical", epsilon=0.1, bounds="empirical")
 

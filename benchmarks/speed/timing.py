@@ -24,31 +24,25 @@ def median_run(call: Callable[[int], Record], patience: float) -> Record:
     """
     from numba.core.event import install_timer
 
-    times: list[float] = []
-    first: Record | None = None
-    for number in range(2 * MAX_RUNS):
+    runs: list[Record] = []
+    discarded = 0
+    while len(runs) < MAX_RUNS:
         compiling: list[float] = []
         _reset_peak_memory()
         with install_timer("numba:compiler_lock", compiling.append):
             start = time.perf_counter()
-            record = call(number)
+            record = call(len(runs))
             seconds = time.perf_counter() - start
-        first = first or record
-        if "stopped" in record or sum(compiling) <= 0.05 * seconds:
-            times.append(seconds)
-            if record.get("converged") is False:
-                first = record
-        if times and ("stopped" in record or len(times) == MAX_RUNS or sum(times) + seconds > patience):
+        if sum(compiling) > 0.05 * seconds and discarded < MAX_RUNS:
+            discarded += 1
+            continue
+        if "stopped" in record and runs:  # The cap spans all the runs, so it says nothing of this one.
             break
-    assert first is not None
-    if "stopped" in record and len(times) > 1:
-        times.pop()
-    return {
-        **first,
-        "seconds": statistics.median(times or [seconds]),
-        "runs": len(times),
-        "peak": _peak_memory(),
-    }
+        runs.append({**record, "seconds": seconds, "peak": _peak_memory()})
+        if "stopped" in record or sum(run["seconds"] for run in runs) + seconds > patience:
+            break
+    shown = next((run for run in runs if run.get("converged") is False), runs[0])
+    return {**shown, "seconds": statistics.median(run["seconds"] for run in runs), "runs": len(runs)}
 
 
 def _reset_peak_memory() -> None:

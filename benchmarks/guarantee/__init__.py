@@ -1,0 +1,1 @@
+"""Measure the guarantee over many seeds: python -m benchmarks.guarantee DATA."""

@@ -1,0 +1,92 @@
+"""The queries whose guarantee is measured: small databases built to hurt, and real ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+
+from benchmarks.workloads import Case, all_cases, connect, data_sets, label_words, path, read_cases
+
+Connection = duckdb.DuckDBPyConnection
+
+# Large enough that an exact count is dearer than sampling, and small enough for thousands of seeds.
+STATES, LABELS, STEPS, LENGTH = 200, 30, 1200, 4
+REAL = ("wiki_vote/hops2", "stats/same_day_badges", "wiki_vote/triangles")
+
+
+@dataclass(frozen=True)
+class Subject:
+    label: str
+    sql: str
+    load: Callable[[], Connection]
+    known: int | None = None
+
+
+def _steps(seed: int, rows: int = STEPS) -> np.ndarray:
+    return np.random.default_rng(seed).integers(0, [STATES, LABELS, STATES], (rows, 3))
+
+
+def _database(**tables: np.ndarray) -> Connection:
+    conn = connect(threads=1)
+    for name, rows in tables.items():
+        sources, labels, targets = np.unique(rows, axis=0).T
+        conn.from_arrow(pa.table({"src": sources, "label": labels, "dst": targets})).create(name)
+    return conn
+
+
+def _huge_hub() -> Connection:
+    """Most paths go through one vertex."""
+    spokes = _steps(2, STEPS // 2)
+    spokes[::2, 0] = spokes[1::2, 2] = 0
+    return _database(step=np.concatenate([_steps(1, STEPS // 2), spokes]))
+
+
+def _rare_heavy_answers() -> Connection:
+    """One word, spelled inside a clique, has most of the paths."""
+    clique = [(STATES + a, 0, STATES + b) for a in range(16) for b in range(16)]
+    return _database(step=np.concatenate([_steps(3), clique]))
+
+
+def _twin_branches() -> Connection:
+    """The second branch of the union adds few answers to the first."""
+    steps = _steps(4, 2 * STEPS // 3)
+    return _database(step=steps[3:], twin=steps)
+
+
+def _almost_empty() -> Connection:
+    """A dense bipartite graph has no triangle; ten edges inside one side make a few."""
+    random = np.random.default_rng(5)
+    across = random.integers([0, 0, STATES], [STATES, 1, 2 * STATES], (6000, 3))
+    edges = np.concatenate([across, random.integers(0, [STATES, 1, STATES], (10, 3))])
+    return _database(step=np.concatenate([edges, edges[:, ::-1]]))
+
+
+def _words(table: str) -> str:
+    return f"SELECT DISTINCT {', '.join(f'e{i + 1}.label' for i in range(LENGTH))} {path(LENGTH, table)}"
+
+
+def adversaries() -> list[Subject]:
+    triangles = f"SELECT DISTINCT e1.src, e2.src {path(3, 'step')} WHERE e3.dst = e1.src"
+    return [
+        Subject("one huge hub", _words("step"), _huge_hub),
+        Subject("rare heavy answers", _words("step"), _rare_heavy_answers),
+        Subject("nearly identical branches", f"{_words('step')} UNION {_words('twin')}", _twin_branches),
+        Subject("almost empty", triangles, _almost_empty),
+    ]
+
+
+def real_queries(data: Path) -> list[Subject]:
+    """Queries that take milliseconds once prepared; in a folder without them, each set's first projection."""
+    cases = [
+        case for case in all_cases(data, "projections") + all_cases(data, "queries") if case.label in REAL
+    ]
+    if data / "yeast" in data_sets(data):
+        cases.append(Case(data / "yeast", "label_words4", label_words(4)))
+    cases = cases or [case for folder in data_sets(data) for case in read_cases(folder, "projections")[:1]]
+    return [Subject(c.label, c.sql, partial(connect, c.folder, threads=1), c.known) for c in cases]
