@@ -141,7 +141,7 @@ class PreparedQuery:
     def _sample(self, n: int, replace: bool, options: Options, control: Control) -> pa.Table:
         problem = self._problem(control, answers=True)
         answers = race.sample(problem, n, options, control, replace=replace)
-        return self._loaded.decode(len(answers), problem.split(answers))
+        return self._loaded.decode(len(answers), problem.split(answers), control)
 
 
 @contextmanager

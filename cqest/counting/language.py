@@ -10,6 +10,10 @@ from cqest.counting.problem import Listing, Sketcher, Walk
 from cqest.counting.runs import Runs
 from cqest.counting.walk import LabelWalk
 
+# Setting these methods up costs about this much, before they can say what the rest would cost.
+SUBSET_WORK_A_ROW = 50
+SKETCH_WORK_A_ROW = 300
+
 
 class Language:
     """Answers are labels, one for each node. Unless `answers`, a listing may only count."""
@@ -20,6 +24,8 @@ class Language:
     def listing(self, budget: float) -> Listing | None:
         if self.automaton.unambiguous:
             return self._runs
+        if not self._affords(budget, SUBSET_WORK_A_ROW):
+            return None
         from cqest.counting.sketch import determinise
 
         return determinise(self.automaton, budget, self.control, answers=self.answers)
@@ -27,8 +33,11 @@ class Language:
     def walk(self, budget: float) -> Walk:
         return self._walk
 
-    def sketcher(self, budget: float) -> Sketcher:
-        return self._sketcher
+    def sketcher(self, budget: float) -> Sketcher | None:
+        return self._sketcher if self._affords(budget, SKETCH_WORK_A_ROW) else None
+
+    def _affords(self, budget: float, work_a_row: float) -> bool:
+        return work_a_row * self.automaton.rows <= budget
 
     @cached_property
     def _runs(self) -> Runs:

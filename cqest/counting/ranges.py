@@ -17,9 +17,11 @@ def key_offsets(keys: Codes, size: int) -> Offsets:
     """keys (rows,) in range(size) -> (size + 1,): where each key's rows start once they are sorted."""
     start = np.zeros(size + 1, np.int64)
     for key in keys:
-        start[key + 1] += 1
+        start[np.uint32(key + 1)] += 1
+    total = 0
     for key in range(size):
-        start[key + 1] += start[key]
+        total += start[key + 1]
+        start[key + 1] = total
     return start
 
 

@@ -59,7 +59,7 @@ def _primes() -> Iterator[int]:
 @kernel
 def _tally(keys: Codes, sums: NDArray) -> None:
     for key in keys:
-        sums[key] += 1
+        sums[np.uint32(key)] += 1
 
 
 @kernel
@@ -68,7 +68,7 @@ def _add_products(
 ) -> None:
     """sums[keys[r]] += left_values[left[r]] * right_values[right[r]] for each row r."""
     for row in range(len(keys)):
-        sums[keys[row]] += left_values[left[row]] * right_values[right[row]]
+        sums[np.uint32(keys[row])] += left_values[np.uint32(left[row])] * right_values[np.uint32(right[row])]
 
 
 def _state_sums(automaton: Automaton, control: Control, kind: type, prime: int = 0) -> list[NDArray]:

@@ -22,7 +22,7 @@ SAFE_LOG_SPAN = 600.0
 def add_through(keys: Codes, links: Codes, values: NDArray, sums: NDArray) -> None:
     """sums[keys[r]] += values[links[r]] for each row r."""
     for row in range(len(keys)):
-        sums[keys[row]] += values[links[row]]
+        sums[np.uint32(keys[row])] += values[np.uint32(links[row])]
 
 
 def log(values: NDArray) -> Floats:

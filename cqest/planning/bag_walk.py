@@ -15,7 +15,7 @@ from cqest.control import Control
 from cqest.counting.ranges import Floats, Offsets, draw_rows, expand_ranges, running_sums
 from cqest.counting.walk.labels import ROUNDING
 from cqest.counting.weights import running_shares
-from cqest.planning.checks import LOOKUP_WORK, Check, passing, present_in
+from cqest.planning.checks import Check, lookup_work, passing, present_in
 from cqest.planning.eliminate import Elimination, Factor, Step
 from cqest.planning.table import Batch
 
@@ -41,6 +41,11 @@ class _Stage:
     ratios: list[tuple[Factor, Factor]]
     reads: frozenset[int]
     running: Floats | None
+
+    @property
+    def checking_work(self) -> float:
+        ratios = sum(2 * lookup_work(factor.table) for factor, _ in self.ratios)
+        return _TRIAL_WORK / 2 + ratios + sum(check.work for check in self.checks)
 
 
 class BagWalk:
@@ -72,7 +77,7 @@ class BagWalk:
         for stage, kept in zip(self._stages, self._kept, strict=True):
             self.control.check()
             step, table = stage.step, stage.step.bag.table
-            work += _STEP_WORK + _TRIAL_WORK * values.count
+            work += _STEP_WORK + (_TRIAL_WORK + lookup_work(step.message.table)) * values.count
             states = step.message.table.find(values)
             low, high = step.start[states], step.start[states + 1]
             if stage.running is None:
@@ -82,7 +87,7 @@ class BagWalk:
             values_kept = [variable for variable in values.columns if variable in kept]
             if stage.reads:
                 alive, rows, shares, tried = _check(stage, values, low, high, rows, rng)
-                work += tried * (LOOKUP_WORK + 3 * len(stage.checks) + 2 * LOOKUP_WORK * len(stage.ratios))
+                work += tried * stage.checking_work
                 weights = weights[alive] * shares
                 # A light trial goes on only now and then, with the weight of those that stopped.
                 lucky = np.flatnonzero(rng.random(len(alive)) * _ROULETTE < weights)

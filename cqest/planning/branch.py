@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import TypeVar
 
-from cqest.counting.language import Language
+from cqest.counting.language import SKETCH_WORK_A_ROW, SUBSET_WORK_A_ROW, Language
 from cqest.counting.problem import Listing, Sketcher
 from cqest.counting.race import schedule
 from cqest.errors import LimitError
@@ -52,17 +52,21 @@ class Branch:
 
     def listing(self, budget: float) -> tuple[Listing, TableTree] | None:
         if budget == math.inf:
-            return self._at_any_cost(self._exact_at_any_cost)
+            return self._at_any_cost(self._listing)
         return self._listing(budget, budget / 4)
 
     def sketcher(self, budget: float) -> tuple[Sketcher, TableTree] | None:
         if budget == math.inf:
-            return self._at_any_cost(self.sketcher)
+            return self._at_any_cost(self._sketcher)
+        return self._sketcher(budget, budget)
+
+    def _sketcher(self, budget: float, own_budget: float = math.inf) -> tuple[Sketcher, TableTree] | None:
         acyclic = self._covering(self._limit(budget), self.query.checks)
-        if acyclic is None:
+        if acyclic is None or SKETCH_WORK_A_ROW * acyclic.rows > own_budget:
             return None
         language, tree = self._language(acyclic)
-        return language.sketcher(budget), tree
+        sketcher = language.sketcher(own_budget)
+        return None if sketcher is None else (sketcher, tree)
 
     def walk(self, budget: float) -> BagWalk | TreeWalk:
         limit = self._limit(budget)
@@ -110,17 +114,14 @@ class Branch:
                 self.query, self._relaxed = smaller, None
                 self._covers, self._walked, self._languages = {}, {}, {}
 
-    def _listing(self, budget: float, subset_budget: float) -> tuple[Listing, TableTree] | None:
+    def _listing(self, budget: float, own_budget: float = math.inf) -> tuple[Listing, TableTree] | None:
         self._project(budget)
         acyclic = self._covering(self._limit(budget), self.query.checks)
-        if acyclic is None or (acyclic.existential and acyclic.rows > subset_budget and not acyclic.is_empty):
+        if acyclic is None or (acyclic.existential and SUBSET_WORK_A_ROW * acyclic.rows > own_budget):
             return None
         language, tree = self._language(acyclic)
-        listing = language.listing(subset_budget)
+        listing = language.listing(own_budget)
         return None if listing is None else (listing, tree)
-
-    def _exact_at_any_cost(self, budget: float) -> tuple[Listing, TableTree] | None:
-        return self._listing(budget, math.inf)
 
     def _at_any_cost(self, attempt: Callable[[float], Result | None]) -> Result:
         for budget in schedule.budgets(schedule.FIRST_BUDGET):

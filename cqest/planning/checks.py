@@ -13,10 +13,8 @@ from cqest.planning.rows import Mask
 from cqest.planning.table import Batch, Table
 from cqest.query import Comparison
 
-LOOKUP_WORK = 25
-
 _OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
-_DUCKDB_WORK = 100
+_COLUMN_WORK, _DUCKDB_WORK = 15, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +26,10 @@ class Check:
     text: str
     work: float
     fallible: bool = False
+
+
+def lookup_work(table: Table) -> float:
+    return _COLUMN_WORK * len(table.variables)
 
 
 def comparing(comparison: Comparison) -> Check:
@@ -43,12 +45,15 @@ def asking_duckdb(predicate: CodedPredicate) -> Check:
 
 
 def present_in(table: Table) -> Check:
-    return Check(table.scope, table.contains, f"a matching row in {table.name}", LOOKUP_WORK)
+    return Check(table.scope, table.contains, f"a matching row in {table.name}", lookup_work(table))
 
 
 def absent_from(table: Table) -> Check:
     return Check(
-        table.scope, lambda batch: ~table.contains(batch), f"no matching row in {table.name}", LOOKUP_WORK
+        table.scope,
+        lambda batch: ~table.contains(batch),
+        f"no matching row in {table.name}",
+        lookup_work(table),
     )
 
 

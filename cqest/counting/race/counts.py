@@ -32,7 +32,8 @@ def count(
     except LimitError as error:
         if race.verdict is None or race.verdict.mean is None:
             raise
-        warn(f"the count stopped at the wider interval {race.verdict.describe()}: {error}")
+        if not race.verdict.converged:
+            warn(f"the count stopped at the wider interval {race.verdict.describe()}: {error}")
         return race.verdict.estimate()
     if certain is not None:
         return exact_estimate(race.window(certain), race.method, options, control)
@@ -167,6 +168,7 @@ class _Race:
             return False
         trial = copy(verdict)
         trial.narrow(reading, "fpras")
-        if trial.converged:
+        settled = trial.converged and trial.finished
+        if settled:
             self.verdict = trial
-        return trial.converged
+        return settled

@@ -53,10 +53,11 @@ class _Sampler:
         if self.method == "fpras" and sketcher is None:
             raise UnsupportedError("method='fpras' does not apply here; use method='auto'")
         rounds, walked = None, 0.0
-        for budget in schedule.budgets(schedule.FIRST_BUDGET + _ANSWER_WORK * min(self.n, 10**6)):
+        first_budget = schedule.FIRST_BUDGET + _ANSWER_WORK * min(self.n, 10**6)
+        for level, budget in enumerate(schedule.budgets(first_budget)):
             self.control.check()
             # A forced method still needs the listing to know that there are no more answers to find.
-            needed = self.method == "auto" or not self.replace or (walked and not self.found)
+            needed = self.method == "auto" or not self.replace or (level and not self.found)
             listing = if_it_fits(self.problem.listing, budget) if needed else None
             if listing and (self.method == "auto" or listing.count <= (0 if self.replace else self.n)):
                 self._from_listing(listing)

@@ -80,7 +80,11 @@ class Verdict:
 
     @property
     def finished(self) -> bool:
-        return self.converged or self.crossed
+        """Converged near the mean, too: where U is tight, the first valid value is a whole epsilon low."""
+        least, most = self._close_to_all()
+        mean = min(max(self.window(self.mean or 0), self.window(self.low)), self.window(self.high))
+        slack = mean * Fraction(self.options.epsilon) / 4
+        return self.crossed or (least <= most and least - slack <= mean <= most + slack)
 
     def gap(self) -> float:
         """The relative precision needed of the whole count, which an OFFSET makes finer."""

@@ -16,8 +16,18 @@ import numpy as np
 from cqest.control import Control
 from cqest.counting.automaton import Automaton
 from cqest.counting.problem import Trials
-from cqest.counting.ranges import Offsets, draw_rows, expand_ranges
-from cqest.counting.walk.lanes import DEAD, Lanes, Lists, draw_states, find_label, keep_accepted, merge_equal
+from cqest.counting.ranges import Offsets, draw_rows, expand_ranges, key_offsets
+from cqest.counting.walk.lanes import (
+    DEAD,
+    LabelIndex,
+    Lanes,
+    Lists,
+    draw_states,
+    find_label,
+    index_labels,
+    keep_accepted,
+    merge_equal,
+)
 from cqest.counting.walk.words import LANES, Frontier, PackedSets
 from cqest.counting.weights import RunWeights, log, log_sums
 
@@ -27,6 +37,7 @@ ROUNDING = 1e-9
 _HUB_DEGREE = 100
 _NODE_WORK, _TRIAL_WORK, _ENTRY_WORK = 100_000, 100, 15
 _ENTRY_BYTES = 64
+_NO_INDEX = LabelIndex(np.empty(0, np.int64), np.empty(0, np.int32))
 
 
 class LabelWalk:
@@ -36,6 +47,7 @@ class LabelWalk:
         self.nodes, self.control = automaton.nodes, control
         self.root = len(self.nodes) - 1
         self.used = self._used_labels()
+        self._by_label: dict[int, LabelIndex] = {}
         self.spine = [self.root]
         while self.nodes[self.spine[-1]].children:
             self.spine.append(self.nodes[self.spine[-1]].children[-1])
@@ -58,6 +70,14 @@ class LabelWalk:
     def start(self, index: int) -> Offsets:
         return self.weights.starts(self.nodes[index].state, self.nodes[index].states)
 
+    def by_label(self, index: int) -> LabelIndex:
+        node = self.nodes[index]
+        if id(node.label) not in self._by_label:
+            by_label = LabelIndex(key_offsets(node.label, node.labels), np.empty(node.rows, np.int32))
+            index_labels(node.label, by_label)
+            self._by_label[id(node.label)] = by_label
+        return self._by_label[id(node.label)]
+
     def passes_through(self, index: int) -> bool:
         """Whether the node only moves states on: it has one label and one child."""
         return len(self.used[index]) == 1 and len(self.nodes[index].children) == 1
@@ -66,9 +86,8 @@ class LabelWalk:
         found: dict[int, Offsets] = {}
         for node in self.nodes:
             if id(node.label) not in found:
-                seen = np.zeros(node.labels, bool)
-                seen[node.label[:1] if node.labels == 1 else node.label] = True
-                found[id(node.label)] = np.flatnonzero(seen)
+                labels = node.label[:1] if node.labels == 1 else node.label
+                found[id(node.label)] = np.flatnonzero(np.diff(key_offsets(labels, node.labels)) > 0)
         return [found[id(node.label)] for node in self.nodes]
 
     def _log_open(self) -> dict[int, float]:
@@ -152,7 +171,10 @@ class _Batch:
         """Draw each trial's label, split the lanes by it, and return their rows with that label."""
         node, start = self.nodes[index], self.walk.start(index)
         if len(self.walk.used[index]) == 1:
-            return self._rows(live.owners(), live.logs, start[live.items], start[live.items + 1])
+            low, high = start[live.items], start[live.items + 1]
+            self._spend((high - low).sum())
+            entries, every_row = expand_ranges(low, high)
+            return Lists(np.searchsorted(entries, live.offsets), every_row, live.logs[entries])
         labels, log_by_share = self._draw_root() if index == self.walk.root else self._draw(index, live)
         if self.labels is not None:
             self.labels[:, index] = labels
@@ -160,11 +182,7 @@ class _Batch:
         self.lanes = Lanes.by_key(lane_before * (node.labels + 1) + labels)
         self.work += _TRIAL_WORK * self.n
         leaders = self.lanes.leaders
-        parents = lane_before[leaders]
-        found = np.empty((4, self._spend(np.diff(live.offsets)[parents].sum())), np.int64)
-        filled = find_label(live.offsets, live.items, parents, labels[leaders], start, node.label, found)
-        owners, entries, low, high = (np.ascontiguousarray(part) for part in found[:, :filled])
-        rows = self._rows(owners, live.logs[entries], low, high)
+        rows = self._find_label(index, live, lane_before[leaders], labels[leaders])
         by_share = np.flatnonzero(log_by_share > -np.inf)
         if len(by_share):
             mass = log_sums(rows.owners(), len(leaders), rows.logs + self.weights.of_rows(node, rows.items))
@@ -210,10 +228,21 @@ class _Batch:
         labels[by_share] = self.nodes[index].label[rows]
         return labels, log_total
 
-    def _rows(self, owners: Offsets, logs: np.ndarray, low: Offsets, high: Offsets) -> Lists:
-        self._spend((high - low).sum())
-        ranges, rows = expand_ranges(low, high)
-        return Lists(np.searchsorted(owners[ranges], np.arange(len(self.lanes.offsets))), rows, logs[ranges])
+    def _find_label(self, index: int, live: Lists, parents: Offsets, wanted: Offsets) -> Lists:
+        node, start = self.nodes[index], self.walk.start(index)
+        has_hubs = np.diff(live.offsets).max() > _HUB_DEGREE
+        by_label = self.walk.by_label(index) if has_hubs else _NO_INDEX
+        room, filled = node.rows + 4 * len(live.items), -1
+        while filled < 0:
+            found, scratch = Lists.with_room(len(parents), room), np.zeros(node.states * has_hubs, np.int64)
+            filled, steps = find_label(
+                live, parents, wanted, start, node.state, node.label, by_label, scratch, found
+            )
+            if filled < 0:
+                room = 4 * self._spend(room)
+        self.work += _ENTRY_WORK * steps
+        self._spend(filled)
+        return found.trimmed()
 
     def _push_words(self, through: list[int], live: Lists) -> Iterator[tuple[int, int, PackedSets]]:
         """Push the lanes through the nodes, 64 at a time. A leaf turns its states into labels."""

@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cqest.counting.automaton import Codes
 from cqest.counting.ranges import Floats, Offsets
@@ -22,6 +21,13 @@ class Lists(NamedTuple):
     offsets: Offsets
     items: Offsets
     logs: Floats
+
+    @classmethod
+    def with_room(cls, lanes: int, entries: int) -> Lists:
+        return cls(np.zeros(lanes + 1, np.int64), np.empty(entries, np.int64), np.empty(entries))
+
+    def trimmed(self) -> Lists:
+        return Lists(self.offsets, self.items[: self.offsets[-1]], self.logs[: self.offsets[-1]])
 
     def owners(self) -> Offsets:
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
@@ -86,45 +92,83 @@ def draw_states(
             picks[members[member]] = first
 
 
+class LabelIndex(NamedTuple):
+    """The rows with label l are rows[start[l]:start[l + 1]]."""
+
+    start: Offsets
+    rows: Codes
+
+
+@kernel
+def index_labels(label: Codes, index: LabelIndex) -> None:
+    """Fill index.rows (rows,), given index.start (labels + 1,)."""
+    cursors = index.start.copy()
+    for row in range(len(label)):
+        index.rows[cursors[label[row]]] = row
+        cursors[label[row]] += 1
+
+
 @kernel
 def find_label(
-    offsets: Offsets,
-    states: Offsets,
+    live: Lists,
     parents: Offsets,
     wanted: Offsets,
     start: Offsets,
+    state: Codes,
     label: Codes,
-    found: NDArray[np.int64],
-) -> int:
-    """For each new lane, find the rows with its label wanted (lanes,) at the states of its parent lane.
+    index: LabelIndex,
+    entries: Offsets,
+    found: Lists,
+) -> tuple[int, int]:
+    """For each new lane, list the rows with its label wanted (lanes,) at the states of its parent lane.
 
-    Fills columns of found (4, room) with the lane, the parent's entry and the range of rows.
+    It searches each state's rows for the label or, if `index` has fewer rows for the label, tests their
+    states against entries (states,), which is scratch. Returns the rows found, or -1 if there is no room
+    for them, and the steps taken.
     """
-    filled = 0
+    filled = steps = 0
+    marked = -1
     for lane in range(len(parents)):
-        if wanted[lane] == DEAD:
-            continue
-        for entry in range(offsets[parents[lane]], offsets[parents[lane] + 1]):
-            low, end = start[states[entry]], start[states[entry] + 1]
-            count = end - low
-            while count > 1:
-                half = count >> 1
-                low += half if label[low + half - 1] < wanted[lane] else 0
-                count -= half
-            high = low
-            while high < end and label[high] == wanted[lane]:
-                high += 1
-            if high > low:
-                found[0, filled], found[1, filled] = lane, entry
-                found[2, filled], found[3, filled] = low, high
-                filled += 1
-    return filled
+        first, last = live.offsets[parents[lane]], live.offsets[parents[lane] + 1]
+        mine = wanted[lane]
+        if mine == DEAD:
+            pass
+        elif len(index.rows) and index.start[mine + 1] - index.start[mine] < 4 * (last - first):
+            if marked != parents[lane]:
+                marked = parents[lane]
+                for entry in range(first, last):
+                    entries[live.items[entry]] = entry + 1
+            if filled + index.start[mine + 1] - index.start[mine] > len(found.items):
+                return -1, steps
+            for at in range(index.start[mine], index.start[mine + 1]):
+                entry = entries[state[index.rows[at]]] - 1
+                if first <= entry < last:
+                    found.items[filled], found.logs[filled] = index.rows[at], live.logs[entry]
+                    filled += 1
+            steps += (index.start[mine + 1] - index.start[mine]) // 4
+        else:
+            for entry in range(first, last):
+                row, end = start[live.items[entry]], start[live.items[entry] + 1]
+                count = end - row
+                while count > 1:
+                    half = count >> 1
+                    row += half * (label[np.uint64(row + half - 1)] < mine)
+                    count -= half
+                while row < end and label[row] == mine:
+                    if filled == len(found.items):
+                        return -1, steps
+                    found.items[filled], found.logs[filled] = row, live.logs[entry]
+                    filled += 1
+                    row += 1
+            steps += last - first
+        found.offsets[lane + 1] = filled
+    return filled, steps
 
 
 @kernel
 def _merge_equal(
     offsets: Offsets, keys: Codes, logs: Floats, as_set: bool, slots: Offsets, merged: Lists
-) -> int:
+) -> None:
     filled = 0
     for lane in range(len(offsets) - 1):
         first = filled
@@ -141,20 +185,19 @@ def _merge_equal(
                 gap = logs[entry] - merged.logs[slot]
                 merged.logs[slot] += (gap if gap > 0 else 0.0) + math.log1p(math.exp(-abs(gap)))
         merged.offsets[lane + 1] = filled
-    return filled
 
 
 def merge_equal(offsets: Offsets, keys: Codes, size: int, logs: Floats, as_set: bool) -> Lists:
     """Each lane's distinct keys of positive weight, with their weights added, or 1 if `as_set`."""
-    merged = Lists(np.zeros(len(offsets), np.int64), np.empty(len(keys), np.int64), np.empty(len(keys)))
-    filled = _merge_equal(offsets, keys, logs, as_set, np.zeros(size, np.int64), merged)
-    return Lists(merged.offsets, merged.items[:filled], merged.logs[:filled])
+    merged = Lists.with_room(len(offsets) - 1, len(keys))
+    _merge_equal(offsets, keys, logs, as_set, np.zeros(size, np.int64), merged)
+    return merged.trimmed()
 
 
 @kernel
 def _keep_accepted(
     rows: Lists, parents: Offsets, column: Codes, accepted: Lists, marks: Offsets, kept: Lists
-) -> int:
+) -> None:
     filled = 0
     for lane in range(len(parents)):
         for entry in range(accepted.offsets[lane], accepted.offsets[lane + 1]):
@@ -164,13 +207,12 @@ def _keep_accepted(
                 kept.items[filled], kept.logs[filled] = rows.items[entry], rows.logs[entry]
                 filled += 1
         kept.offsets[lane + 1] = filled
-    return filled
 
 
 def keep_accepted(
     rows: Lists, parents: Offsets, column: Codes, size: int, accepted: Lists, room: int
 ) -> Lists:
     """For each new lane, the rows of its parent lane whose state in `column` the lane has accepted."""
-    kept = Lists(np.zeros(len(parents) + 1, np.int64), np.empty(room, np.int64), np.empty(room))
-    filled = _keep_accepted(rows, parents, column, accepted, np.zeros(size, np.int64), kept)
-    return Lists(kept.offsets, kept.items[:filled], kept.logs[:filled])
+    kept = Lists.with_room(len(parents), room)
+    _keep_accepted(rows, parents, column, accepted, np.zeros(size, np.int64), kept)
+    return kept.trimmed()

@@ -59,8 +59,14 @@ def _push(
 
 
 @kernel
-def _count_blocks(active: Codes, words: Words, before: Codes) -> None:
-    """before (blocks + 1, 64): how many of the active states before each block each lane holds."""
+def _collect(active: Codes, by_state: Words, words: Words, before: Codes) -> None:
+    """Move the words of active (k,) into words (k,), and fill before (blocks + 1, 64).
+
+    That is how many of the active states before each block each lane holds.
+    """
+    for at in range(len(active)):
+        words[at] = by_state[np.uint32(active[at])]
+        by_state[np.uint32(active[at])] = 0
     for block in range(len(before) - 1):
         first = block * _BLOCK
         for shift in range(8):
@@ -146,19 +152,17 @@ class Frontier:
     def take(self) -> PackedSets:
         """The sets as they stand. The frontier is then empty."""
         active = self._active[: self._count].copy()
-        words = self._words[active]
-        self._words[active] = 0
         self.work += 4 * len(active)
-        return PackedSets(active, words)
+        return PackedSets(active, self._words)
 
 
 class PackedSets:
     """Finished sets of up to 64 lanes, and their `sizes` (64,)."""
 
-    def __init__(self, active: Codes, words: Words):
-        self._active, self._words = active, words
+    def __init__(self, active: Codes, by_state: Words):
+        self._active, self._words = active, np.empty(len(active), np.uint64)
         self._before = np.zeros((-(-len(active) // _BLOCK) + 1, LANES), np.int32)
-        _count_blocks(active, words, self._before)
+        _collect(active, by_state, self._words, self._before)
         self.sizes = self._before[-1].astype(np.int64)
 
     def pick(self, lanes: Offsets, uniforms: Floats) -> Offsets:
