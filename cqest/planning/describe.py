@@ -60,10 +60,10 @@ def _tree(
     children: dict[int | None, list[PlanNode]] = {index: [] for index in (*parents, None)}
     for index, parent in reversed(parents.items()):
         table = tables[index]
-        variables = [variable for variable in table.variables if variable < len(names)]
+        variables = sorted((v for v in table.variables if v < len(names)), key=names.__getitem__)
         inherited = frozenset() if parent is None else tables[parent].scope
         node = PlanNode(
-            atoms=table.sources or tuple(atom.name for atom in atoms),
+            atoms=_cover(table, atoms),
             variables=tuple(names[variable] for variable in variables),
             outputs=tuple(names[v] for v in variables if v in head and v not in inherited),
             rows=table.count,
@@ -71,6 +71,17 @@ def _tree(
         )
         children[parent].insert(0, node)
     return children[None][0]
+
+
+def _cover(bag: Table, atoms: Sequence[Table]) -> tuple[str, ...]:
+    """Few atoms that between them hold the bag's variables."""
+    if bag in atoms:
+        return bag.sources
+    cover, left = [], bag.scope.intersection(variable for atom in atoms for variable in atom.variables)
+    while left:
+        cover.append(max(atoms, key=lambda atom: (len(atom.scope & left), atom.name in bag.sources[:1])))
+        left -= cover[-1].scope
+    return tuple(atom.name for atom in atoms if atom in cover or not cover)
 
 
 def _why_exact(problem: QueryProblem) -> str:

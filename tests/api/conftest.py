@@ -8,7 +8,8 @@ def graph(conn):
     """A skewed graph with repeated edges and NULLs, in which a few pairs have most of the paths."""
     conn.execute("""
         CREATE TABLE edge AS
-        SELECT (40 * ((i * 7919 % 997) / 997) ** 2)::INT AS src, nullif((40 * ((i * i % 991) / 991) ** 2)::INT, 39) AS dst
+        SELECT (40 * ((i * 7919 % 997) / 997) ** 2)::INT AS src,
+               nullif((40 * ((i * i % 991) / 991) ** 2)::INT, 39) AS dst
         FROM range(400) AS t(i)
     """)
     return conn
