@@ -81,7 +81,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         truths = {subject: pool.submit(trials.true_count, subject) for subject in subjects}
         tallies = {
-            subject: pool.submit(trials.tallies, subject, max(1, options.seeds // 10), METHODS)
+            subject: pool.submit(trials.tallies, subject, max(1, options.seeds // 20), METHODS)
             for subject in subjects
             if not is_count(parse(subject.sql))
         }
@@ -103,9 +103,7 @@ def main(arguments: list[str] | None = None) -> int:
     print(table(["Query", "Method", *COUNT_HEADERS], count_rows))
     print(f'\n"Sampled" counts seeds that were not exact. A method that is exact {PILOT_SEEDS} times stops.')
     print(f"\n## Samples\n\n{table(['Query', 'Method', *SAMPLE_HEADERS], sample_rows)}\n")
-    print(
-        f"The distance is total variation over {trials.GROUPS} equal groups of answers, by number of witnesses."
-    )
+    print(f"The distance is total variation over {trials.GROUPS} equal groups of answers, by witnesses.")
     print("\n".join(["", *faults]))
     return 1 if faults else 0
 

@@ -49,13 +49,13 @@ def _huge_hub() -> Connection:
 
 def _rare_heavy_answers() -> Connection:
     """One word, spelled inside a clique, has most of the paths."""
-    clique = [(STATES + a, 0, STATES + b) for a in range(16) for b in range(16)]
-    return _database(step=np.concatenate([_steps(3), clique]))
+    clique = [(STATES + a, 0, STATES + b) for a in range(20) for b in range(20)]
+    return _database(step=np.concatenate([_steps(3, 3 * STEPS // 2), clique]))
 
 
 def _twin_branches() -> Connection:
     """The second branch of the union adds few answers to the first."""
-    steps = _steps(4, 2 * STEPS // 3)
+    steps = _steps(4, STEPS // 2)
     return _database(step=steps[3:], twin=steps)
 
 

@@ -15,12 +15,13 @@ Record = dict[str, Any]
 """One measurement, as saved: `seconds`, `value` and so on; or why there is none, in `skipped` or `error`."""
 
 MAX_RUNS = 5
+IMPORT_SECONDS = 0.5
 
 
 def median_run(call: Callable[[int], Record], patience: float) -> Record:
     """Time `call(0)`, `call(1)` ... for `patience` seconds; keep the first result and the median time.
 
-    A run that loaded or compiled kernels is not counted, unless that was a negligible part of it.
+    A run that imported modules or loaded kernels is made again, unless that was a negligible part of it.
     """
     from numba.core.event import install_timer
 
@@ -28,12 +29,14 @@ def median_run(call: Callable[[int], Record], patience: float) -> Record:
     discarded = 0
     while len(runs) < MAX_RUNS:
         compiling: list[float] = []
+        modules = len(sys.modules)
         _reset_peak_memory()
         with install_timer("numba:compiler_lock", compiling.append):
             start = time.perf_counter()
             record = call(len(runs))
             seconds = time.perf_counter() - start
-        if sum(compiling) > 0.05 * seconds and discarded < MAX_RUNS:
+        warming = sum(compiling) + IMPORT_SECONDS * (len(sys.modules) > modules)
+        if warming > 0.05 * seconds and "stopped" not in record and discarded < MAX_RUNS:
             discarded += 1
             continue
         if "stopped" in record and runs:  # The cap spans all the runs, so it says nothing of this one.
