@@ -6,7 +6,7 @@ The answers of length n = 2k are the words over 8 letters in which, for some i, 
 0 or both 1. There are 8^n - 62^k of them. They are spelled by the paths through a table of steps, so that:
 
 - each answer has at least 2^n runs, as every step also picks a bit that nothing reads;
-- the product of the label domains is about 2^n times the count, as each label repeats the last letter's parity;
+- the label domains multiply to about 2^n times the count, as each label repeats the last letter's parity;
 - the middle of the chain has at least 3^k sets of states, from either end.
 """
 
@@ -26,7 +26,7 @@ MARKED = 2
 _STEPS = """
 CREATE OR REPLACE TABLE step AS
 WITH letters AS (FROM range($letters) t(letter)),
-waits AS (SELECT $k * mark + skipped AS phase, mark, skipped FROM range($marked) a(mark), range($k) b(skipped)),
+waits AS (SELECT $k * mark + skipped AS phase, * FROM range($marked) a(mark), range($k) b(skipped)),
 moves(phase, letter, next) AS (
     SELECT phase, letter, phase FROM letters, (VALUES (-1), (-2)) t(phase)
     UNION ALL SELECT -1, mark, phase FROM waits WHERE skipped = 0
@@ -71,8 +71,8 @@ def main() -> None:
             )
             print(
                 f"| {length} | {count:.2e} | {method} | {result.method}{' (exact)' * result.exact} "
-                f"| {result.converged} | {result.value / count - 1:+.2%} | {result.low <= count <= result.high} "
-                f"| {result.seconds:.1f} | {time.process_time() - cpu:.1f} |",
+                f"| {result.converged} | {result.value / count - 1:+.2%} "
+                f"| {result.low <= count <= result.high} | {result.seconds:.1f} | {time.process_time() - cpu:.1f} |",
                 flush=True,
             )
 

@@ -1,10 +1,14 @@
 """Small automata for the sketch tests, and their languages by brute force."""
 
 import itertools
+import math
 
 import numpy as np
 
 from cqest.counting.automaton import Automaton, Node
+
+# A lone root, a chain, a path rooted in its middle, binary and wide nodes, and a trunk above a fork.
+PARENTS = [[], [1, 2, 3, 4], [1, 4, 3, 4], [2, 2, 5, 4, 5], [4, 4, 4, 4], [3, 3, 3, 5, 5], [2, 2, 3, 4]]
 
 
 def node(states, labels, rows, children=()):
@@ -47,3 +51,15 @@ def language(automaton):
                 trees[state].add(frozenset({(index, int(label))}).union(*subtrees))
         accepted.append(trees)
     return sorted(tuple(label for _, label in sorted(tree)) for tree in accepted[-1][0])
+
+
+def marks_apart(gap, length):
+    """Binary words with two 1s `gap` apart, and their number. There are 2**gap state sets."""
+    before, after = gap, gap + 1
+    step = [(s, a, s) for s in (before, after) for a in range(2)] + [(before, 1, 0), (gap - 1, 1, after)]
+    step += [(s, a, s + 1) for s in range(gap - 1) for a in range(2)]
+    strands = [1, 2]
+    while len(strands) <= length:
+        strands.append(strands[-1] + strands[-2])
+    without = math.prod(strands[len(range(i, length, gap))] for i in range(gap))
+    return chain([step] * length, {before}, {after}, gap + 2, 2), 2**length - without

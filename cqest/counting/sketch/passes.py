@@ -129,6 +129,7 @@ class Pass:
 
     def store(self, span: Span, layer: Layer) -> None:
         self.layers[span] = layer
+        self.meter.wanted = 0
         if layer.origins is not None:
             self.origins[span] = layer.origins
             self.meter.held += layer.origins.bytes

@@ -14,7 +14,7 @@ from cqest.counting.sketch.meter import Meter, OverBudget
 from cqest.counting.sketch.passes import Layout, Outcome, Pass, lay_out
 from cqest.counting.sketch.segments import Places
 from cqest.counting.sketch.shapes import Shape, Span
-from cqest.counting.sketch.step import Step
+from cqest.counting.sketch.step import WEIGH_WORK, Step
 from cqest.counting.sketch.survey import SHARING_RUNS, Survey
 
 _PILOT_SHARE = 1 / 16
@@ -62,13 +62,14 @@ class ShapeSketcher:
             schedule = self._schedules[alpha, answers]
         if not schedule.alphas:
             return schedule.shared.outcome(self._columns)
-        meter = Meter(self._control, work=schedule.shared.meter.work / SHARING_RUNS)
-        log_pilot = -math.inf
-        if schedule.alphas.keys() & self.survey.log_contexts.keys():
-            # The proof needs a guess at N that is unbiased and independent of every run but this one.
-            share = min(1.0, max(_PILOT_SHARE, self.nodes / alpha))
-            log_pilot = self._pass(schedule, share, self.survey.log_count, rng, meter, False).log_count
-        return self._pass(schedule, 1.0, log_pilot, rng, meter, answers)
+        with schedule.shared.meter.beside() as meter:
+            meter.work = schedule.shared.meter.work / SHARING_RUNS
+            log_pilot = -math.inf
+            if schedule.alphas.keys() & self.survey.log_contexts.keys():
+                # The guess at N must be unbiased, and runs that shared one would not be independent.
+                share = min(1.0, max(_PILOT_SHARE, self.nodes / alpha))
+                log_pilot = self._pass(schedule, share, self.survey.log_count, rng, meter, False).log_count
+            return self._pass(schedule, 1.0, log_pilot, rng, meter, answers)
 
     def _pass(
         self,
@@ -79,7 +80,7 @@ class ShapeSketcher:
         meter: Meter,
         answers: bool,
     ) -> Outcome:
-        meter.held = schedule.shared.meter.held
+        meter.held = 0
         run = Pass(self._shapes, schedule.layout, meter, answers, schedule.shared)
         for span in schedule.layout:
             if span.shape in schedule.alphas:
@@ -89,8 +90,10 @@ class ShapeSketcher:
 
     def _guided(self, run: Pass, span: Span, log_guess: float) -> Step:
         step = run.step(span)
-        if span.shape in self.survey.log_contexts and log_guess > -math.inf:
-            step.guide = log_guess - self.survey.log_contexts[span.shape]
+        contexts = self.survey.log_contexts.get(span.shape)
+        if contexts is not None:
+            infinite = np.full(len(contexts), math.inf)
+            step.guide = np.subtract(log_guess, contexts, out=infinite, where=contexts > -math.inf)
         return step
 
     def _schedule(self, alpha: float, answers: bool) -> _Schedule:
@@ -108,6 +111,10 @@ class ShapeSketcher:
                 exact.add(span.shape)
                 shared.store(span, layer)
         alphas = _share_variance(shapes, costs, self.nodes * math.log1p(1 / alpha))
+        # A run pays for every row of a node, so it may as well draw for about as long.
+        for shape, cost in costs.items():
+            rows = sum(len(split.rules) for split in shapes[shape].splits)
+            alphas[shape] = max(alphas[shape], WEIGH_WORK * rows / cost if cost else 0)
         return _Schedule(shared, lay_out(shapes, exact.__contains__, control), alphas)
 
     def _list_if_cheap(self, shared: Pass, span: Span, alpha: float) -> Layer | None:
@@ -123,7 +130,7 @@ class ShapeSketcher:
         except OverBudget:
             return None
         finally:
-            shared.meter.budget = math.inf
+            shared.meter.budget, shared.meter.wanted = math.inf, 0
 
 
 def _share_variance(shapes: list[Shape], costs: dict[int, float], log_moment: float) -> dict[int, float]:
