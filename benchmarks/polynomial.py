@@ -72,7 +72,8 @@ def main() -> None:
             print(
                 f"| {length} | {count:.2e} | {method} | {result.method}{' (exact)' * result.exact} "
                 f"| {result.converged} | {result.value / count - 1:+.2%} "
-                f"| {result.low <= count <= result.high} | {result.seconds:.1f} | {time.process_time() - cpu:.1f} |",
+                f"| {result.low <= count <= result.high} | {result.seconds:.1f} "
+                f"| {time.process_time() - cpu:.1f} |",
                 flush=True,
             )
 

@@ -9,7 +9,7 @@ from cqest.counting.sketch.survey import Survey
 
 
 def force_sampling(monkeypatch, mode):
-    """Share no exact layers, and make every node draw, or list and thin."""
+    """Share no exact layers, raise no α, and make every node draw, or list and thin."""
 
     def sketch(step, alpha, rng):
         if step.only_counts:
@@ -17,6 +17,7 @@ def force_sampling(monkeypatch, mode):
         return step.draw(alpha, rng) if mode == "draw" else step.thin(step.list_all(), alpha, rng)
 
     monkeypatch.setattr(Survey, "worth_sharing", lambda *_: -1)
+    monkeypatch.setattr("cqest.counting.sketch.sketcher.WEIGH_WORK", 0)
     monkeypatch.setattr(Step, "sketch", sketch)
 
 
