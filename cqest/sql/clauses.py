@@ -51,9 +51,17 @@ def split_with(query: Span) -> With:
             end = query.closing(position) + 1
             definitions.append(Definition(query[start].name, query.cut(start, end), query.inside(position)))
             if query[end].key != ",":
+                if _starts_with_with(query.cut(end)):
+                    raise Unflattenable("a WITH clause directly under another, which DuckDB ignores")
                 return With(recursive, definitions, query.cut(end))
             start, seen_as = end + 1, False
     raise Unflattenable("an unfamiliar WITH clause")
+
+
+def _starts_with_with(query: Span) -> bool:
+    while query[0].key == "(" and not query.find(SET_OPERATORS):
+        query = query.inside(0)
+    return query[0].key == "with"
 
 
 def clause_starts(query: Span) -> Iterator[tuple[str, int, int]]:

@@ -90,9 +90,7 @@ class Cte(NamedTuple):
 
     @property
     def recursive(self) -> bool:
-        names = [definition.name for definition in self.clause.definitions]
-        later = names[names.index(self.definition.name) :]
-        return self.clause.recursive and not self.definition.body.names.isdisjoint(later)
+        return self.clause.recursive and self.definition.name in self.definition.body.names
 
 
 @dataclass(frozen=True)
@@ -119,7 +117,7 @@ class Environment:
             raise Unflattenable("a view from another schema")
         names, needed = set(span.names), []
         for cte in reversed(self.ctes):
-            if cte.definition.name in names or cte.clause.recursive:
+            if cte.definition.name in names:
                 needed.append(cte)
                 names |= cte.definition.body.names
         before = ""

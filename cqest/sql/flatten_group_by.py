@@ -52,12 +52,10 @@ def _parts(entry: Span) -> list[Span]:
     entry = entry.unwrapped()
     if entry[0].key in ("rollup", "cube", "grouping") and entry[1].key in ("(", "sets"):
         raise Unflattenable("ROLLUP, CUBE or GROUPING SETS")
-    if entry.bracketed and not entry.opens_query(0):
-        parts = entry.inside(0).items()
-        if any(part[0].kind == "number" for part in parts):
-            raise Unflattenable("a constant in GROUP BY")
-        return parts
-    return [entry] if entry else []
+    parts = entry.row()
+    if len(parts) > 1 and any(part[0].kind == "number" for part in parts):
+        raise Unflattenable("a constant in GROUP BY")
+    return [part for part in parts if part]
 
 
 def _key(span: Span, items: list[SelectItem], scope: Scope, environment: Environment) -> Expr:

@@ -7,7 +7,7 @@ from cqest.sql.clauses import JoinStep, split_joins
 from cqest.sql.context import Environment
 from cqest.sql.flatten_outer_joins import flatten_left_join
 from cqest.sql.flatten_semi_joins import SemiJoin, apply_where, flatten_semi_join
-from cqest.sql.fuse_tables import fuse_tables
+from cqest.sql.fuse_tables import fuse_lateral
 from cqest.sql.inline_queries import Usage
 from cqest.sql.read_conditions import comparison, read_conditions
 from cqest.sql.read_sources import Source, read_source
@@ -38,11 +38,7 @@ def is_join(item: Span) -> bool:
 
 def _product(left: list[Block], right: Source) -> list[Block]:
     if right.lateral and right.table:
-        queries = [right.lateral.substitute(block.values) for block in left]
-        return [
-            fuse_tables(block, query.tables or block.tables[:1], "a lateral join", (right.table, query))
-            for block, query in zip(left, queries, strict=True)
-        ]
+        return [fuse_lateral(block, right.table, right.lateral, "a lateral join") for block in left]
     if len(left) * len(right.blocks) > max(MAX_BRANCHES, len(left), len(right.blocks)):
         raise Unflattenable(f"joined unions that make more than {MAX_BRANCHES} branches")
     return [block.times(other) for block in left for other in right.blocks]

@@ -16,6 +16,7 @@ from cqest.sql.read_outputs import check_one_row_each, name_outputs
 from cqest.sql.scope import Scope
 from cqest.sql.split_disjunctions import factor_disjunctions, split_disjunctions
 from cqest.sql.text import Span
+from cqest.sql.unnest_outputs import unnest_outputs
 
 _FLATTENED = frozenset({"select", "from", "where", "group", "window"})
 _REASONS = {"sample": "a sample", "except": "EXCEPT", "intersect": "INTERSECT"}
@@ -64,7 +65,7 @@ def _flatten(
     check_one_row_each(items, grouped="group" in clauses)
     if "where" in clauses:
         blocks = apply_where(blocks, clauses["where"], scope, environment)
-    blocks = drop_empty_branches(blocks)
+    blocks = unnest_outputs(drop_empty_branches(blocks), items, scope, environment)
     blocks = [factor_disjunctions(b) for b in blocks] if is_test else split_disjunctions(blocks, as_set)
 
     outputs: list[Expr | Withheld] = []

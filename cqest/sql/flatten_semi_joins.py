@@ -9,7 +9,7 @@ from cqest.sql.blocks import Block, Condition, Expr, Subquery, Unflattenable, al
 from cqest.sql.context import Context, Environment, Need
 from cqest.sql.fuse_tables import fuse_tables
 from cqest.sql.links import obstacle
-from cqest.sql.read_conditions import comparison, is_operand, read_conditions, split_on
+from cqest.sql.read_conditions import compare_alike, comparison, is_operand, read_conditions, split_on
 from cqest.sql.resolve_names import resolve_names
 from cqest.sql.scope import Scope
 from cqest.sql.text import Span
@@ -100,18 +100,27 @@ def _read_semi_join(span: Span, scope: Scope, environment: Environment) -> SemiJ
             return None
         if not is_operand(operand):
             return None
-        value = resolve_names(operand.unwrapped(), scope, environment)
+        values = [resolve_names(field.unwrapped(), scope, environment) for field in operand.row()]
         inner = context.flatten(query, environment, Need.VALUE_SET, scope)
-        matches = [m for block in inner for m in _matches(value, block, negated, text, context)]
+        matches = [m for block in inner for m in _matches(values, block, negated, text, context)]
         return SemiJoin(matches, negated, text)
     except Unflattenable:
         return None  # The subquery stays in the condition as it was written.
 
 
-def _matches(value: Expr, inner: Block, negated: bool, text: str, context: Context) -> list[Block]:
-    """The rows that make `value IN (inner)` true or, if `negated`, keep NOT IN from being true."""
-    if len(inner.outputs) != 1 or not value.columns or not (member := available(inner.outputs[0])).columns:
-        raise Unflattenable("IN over a row or a constant")
+def _matches(values: list[Expr], inner: Block, negated: bool, text: str, context: Context) -> list[Block]:
+    """The rows that make `values IN (inner)` true or, if `negated`, keep NOT IN from being true."""
+    if len(inner.outputs) != len(values):
+        raise Unflattenable("IN over a struct")
+    pairs = list(zip(values, map(available, inner.outputs), strict=True))
+    if len(pairs) > 1:
+        if negated or not all(compare_alike(value, member, context) for value, member in pairs):
+            raise Unflattenable("IN over rows")
+        equal = [comparison(value, "=", member, text) for value, member in pairs]
+        return [Block(inner.tables, (*inner.conditions, *equal))]
+    ((value, member),) = pairs
+    if not value.columns or not member.columns:
+        raise Unflattenable("IN over a constant")
     left, right = context.describe(value), context.describe(member)
     if not (is_ordered(left) and is_ordered(right) and comparison_type(left, right, context.lookups)):
         raise Unflattenable("IN over nested or collated values")

@@ -13,10 +13,7 @@ from cqest.sql.context import from_items
 def fuse_tables(
     block: Block, tables: Sequence[Table], reason: str, lateral: tuple[Table, Expr] | None = None
 ) -> Block:
-    """Safe when the tables are all hidden or all counted. It takes in the conditions among them.
-
-    `lateral` adds a table whose rows come from a query over the others.
-    """
+    """Safe when the tables are all hidden or all counted. It takes in the conditions among them."""
     if len({table in block.hidden for table in tables}) > 1 or (lateral and tables[0] in block.hidden):
         raise Unflattenable(reason)
     tables = _connected(block, tables)
@@ -55,6 +52,14 @@ def fuse_tables(
         values={**values, **{slot: substituted(value, values) for slot, value in block.values.items()}},
         outputs=tuple(substituted(output, values) for output in block.outputs),
     )
+
+
+def fuse_lateral(block: Block, table: Table, query: Expr, reason: str) -> Block:
+    """Adds `table`, whose rows `query` gives for each row of the tables that it reads."""
+    query = query.substitute(block.values)
+    if not set(block.tables).issuperset(query.tables):
+        raise Unflattenable(reason)
+    return fuse_tables(block, query.tables or block.tables[:1], reason, (table, query))
 
 
 def _connected(block: Block, tables: Sequence[Table]) -> list[Table]:

@@ -5,10 +5,17 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 from cqest.sql.blocks import Unflattenable
-from cqest.sql.text import Span, fold
+from cqest.sql.text import Span, Text, fold
 
 if TYPE_CHECKING:
     from sqlglot import exp
+
+
+_DEEPEST = 12
+
+
+class Unreadable(Unflattenable):
+    """sqlglot does not read the text as DuckDB does."""
 
 
 class Names(NamedTuple):
@@ -54,12 +61,15 @@ def _parse(prefix: str, span: Span) -> exp.Select:
     import sqlglot
     from sqlglot import exp
 
+    sql = prefix + _without_subqueries(span)
+    if Text(sql).depth > _DEEPEST:  # It backtracks, and some nested calls double its time at each level.
+        raise Unreadable("an expression that is nested too deeply for sqlglot")
     try:
-        tree = sqlglot.parse_one(prefix + _without_subqueries(span), read="duckdb")
+        tree = sqlglot.parse_one(sql, read="duckdb")
     except Exception as error:  # Besides its own errors, it raises others on calls that it misreads.
-        raise Unflattenable("syntax that sqlglot does not read") from error
+        raise Unreadable("syntax that sqlglot does not read") from error
     if not isinstance(tree, exp.Select) or len(tree.expressions) != 1:
-        raise Unflattenable("syntax that sqlglot does not read")
+        raise Unreadable("syntax that sqlglot does not read")
     return tree
 
 

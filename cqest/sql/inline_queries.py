@@ -31,7 +31,9 @@ def inline_query(table: Table, item: Span, body: Span, environment: Environment,
         if not usage.as_set and not usage.alone and any(block.group for block in blocks):
             raise Unflattenable("a UNION that is joined without DISTINCT")
     except Unflattenable as error:
-        table.fallback = context.opaque[item] = error.reason
+        is_literal = body[0].key == "values" and body.names.isdisjoint(("select", "from"))
+        context.opaque[item] = error.reason
+        table.fallback = None if is_literal else error.reason
         return [Block((table,))]
     if _is_scan(blocks) and not table.source.startswith("("):
         table.fallback = blocks[0].fallback  # A view of one table is read by its name.

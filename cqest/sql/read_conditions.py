@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from cqest.sql.blocks import Condition, Expr
-from cqest.sql.context import Environment
+from cqest.sql.context import Context, Environment
 from cqest.sql.expand_stars import column_expansions
 from cqest.sql.resolve_names import resolve_names
 from cqest.sql.scope import Scope
 from cqest.sql.text import Span, word_set
+from cqest.sql.value_types import is_exact, is_integer
 
 _COMPARISONS = {"=": "=", "==": "=", "<>": "<>", "!=": "<>", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
 _MIRRORED = {">": "<", ">=": "<="}
@@ -70,8 +71,10 @@ def _read_one(span: Span, scope: Scope, environment: Environment) -> list[Condit
         options = [tuple(read_conditions(part, scope, environment)) for part in alternatives]
         return [Condition(resolve(span), text, "or", options=tuple(options))]
     form, operands = _form(span)
-    if form == "=" and all(len(_row(operand)) > 1 for operand in operands):
-        return [Condition(resolve(span), text)]
+    if form in ("=", "same") and len(operands[0].row()) == len(operands[1].row()) > 1:
+        pairs = list(zip(*(map(resolve, operand.row()) for operand in operands), strict=True))
+        if all(compare_alike(left, right, environment.context) for left, right in pairs):
+            return [comparison(left, "same", right, text) for left, right in pairs]  # Rows match on NULL.
     if form in ("", "null", "between"):
         return [Condition(resolve(span), text, form, tuple(map(resolve, operands)))]
     left, right = map(resolve, operands)
@@ -80,9 +83,12 @@ def _read_one(span: Span, scope: Scope, environment: Environment) -> list[Condit
     return [comparison(left, form, right, text)]
 
 
-def _row(span: Span) -> list[Span]:
-    span = span.unwrapped()
-    return span.inside(0).items() if span.bracketed and not span.opens_query(0) else [span]
+def compare_alike(left: Expr, right: Expr, context: Context) -> bool:
+    """Whether two values compare inside a row just as they do on their own."""
+    if not left.columns or not right.columns:
+        return False
+    a, b = context.describe(left), context.describe(right)
+    return is_exact(a) and is_exact(b) and (a.type == b.type or (is_integer(a.type) and is_integer(b.type)))
 
 
 def _form(span: Span) -> tuple[str, list[Span]]:

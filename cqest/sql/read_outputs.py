@@ -13,7 +13,7 @@ from cqest.sql.resolve_names import resolve_names
 from cqest.sql.scope import Scope
 from cqest.sql.text import Span
 
-_NOT_PER_ROW = {"aggregate": "an aggregate", "window": "a window function"}
+_NOT_PER_ROW = {"aggregate": "an aggregate", "window": "a window function", "unnest": "UNNEST"}
 
 
 class SelectItem:
@@ -70,10 +70,10 @@ def name_outputs(select_list: Span | None, scope: Scope, environment: Environmen
 
 
 def check_one_row_each(items: list[SelectItem], *, grouped: bool) -> None:
-    """Each row of the join, or each group, must give one row of the result."""
+    """Each row of the join, or each group, must give one row of the result, before any UNNEST."""
     for item in items:
-        if "unnest" in item.effects:
-            raise Unflattenable("UNNEST in a SELECT list")
+        if grouped and "unnest" in item.effects:
+            raise Unflattenable("UNNEST with GROUP BY")
         if not grouped and "aggregate" in item.effects:
             raise Unflattenable("an aggregate")
         if not grouped and item.may_aggregate:

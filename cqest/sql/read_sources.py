@@ -13,7 +13,8 @@ from cqest.sql.context import Context, Environment
 from cqest.sql.grammar import alias_of
 from cqest.sql.inline_queries import Usage, inline_query
 from cqest.sql.limits import check_table_count
-from cqest.sql.resolve_names import resolve_names, resolve_outer_names
+from cqest.sql.resolve_names import resolve_names
+from cqest.sql.resolve_subqueries import resolve_subquery
 from cqest.sql.scope import Item, Scope
 from cqest.sql.text import Span, Text, fold, quote
 
@@ -208,7 +209,7 @@ def _lateral_query(item: Span, environment: Environment, left: Scope) -> Expr | 
         return None
     end = _head_end(item)
     if item.opens_query(0):
-        inner = resolve_outer_names(item.inside(0), left, environment)
+        inner = resolve_subquery(item.inside(0), left, environment)
         pieces: list[str | Expr] = [inner]
     elif item[0].name and item[end - 1].key == ")":
         start = item.chain_end(0)

@@ -16,6 +16,7 @@ _COMMANDS = word_set(
     "checkpoint force_checkpoint enable_logging disable_logging truncate_duckdb_logs enable_profiling "
     "disable_profiling dbgen dsdgen"
 )
+_RUN_STRINGS = ("query", "query_table")
 _SAMPLE_METHODS = frozenset({"system", "bernoulli", "reservoir"})
 _SAMPLE_WORDS = _SAMPLE_METHODS | {"%", "percent", "rows", "(", ")", ",", "repeatable"}
 
@@ -28,6 +29,8 @@ def refuse_volatile(query: Span, context: Context) -> frozenset[str]:
     while pending:
         span, place = pending.pop()
         causes |= dict.fromkeys(cause + place for cause in _causes(span, context))
+        if any(span[position].name in _RUN_STRINGS for position in calls(span, subqueries=True)):
+            hidden_names |= context.cte_names
         for body, kind, name in _bodies(span, context, is_top=span is query):
             if body.sql not in seen:
                 seen.add(body.sql)
@@ -74,7 +77,7 @@ def _bodies(span: Span, context: Context, *, is_top: bool) -> Iterator[tuple[Spa
         for function in context.functions.overloads(name):
             if function.definition:
                 yield Text(function.definition).span, "macro", name
-        if name in ("query", "query_table"):
+        if name in _RUN_STRINGS:
             for token in span.inside(position + 1):
                 if token.kind == "string":
                     body = Text(_string_value(span.text.sql[token.start : token.end])).span

@@ -207,6 +207,11 @@ class Span:
             span = span.inside(0)
         return span
 
+    def row(self) -> list[Span]:
+        """The fields of `(a, b)`, or else just the span."""
+        span = self.unwrapped()
+        return span.inside(0).items() if span.bracketed and not span.opens_query(0) else [span]
+
     def opens_query(self, position: int) -> bool:
         """Whether a subquery's bracket opens here."""
         if self[position].key != "(":

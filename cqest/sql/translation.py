@@ -12,7 +12,7 @@ from cqest.query import Atom, Query, Variable
 from cqest.sql.blocks import Block, Unflattenable
 from cqest.sql.build_conjunction import build_conjunction
 from cqest.sql.catalog import Catalog, ColumnInfo, Lookups, Question
-from cqest.sql.clauses import split_modifiers
+from cqest.sql.clauses import SET_OPERATORS, split_modifiers
 from cqest.sql.context import Context, Environment, Need
 from cqest.sql.flatten_query import flatten_query
 from cqest.sql.flatten_select import check_per_row
@@ -54,7 +54,7 @@ def translate(text: str, catalog: Catalog, params: Params, *, rows: bool) -> Que
 
 def _translate(written: Span, lookups: Lookups, rows: bool) -> Query:
     context = Context(lookups, Functions(lookups), flatten_query)
-    counted = unwrap_aggregates(written, context) or Counted(written, "the rows of the query")
+    counted = unwrap_aggregates(written, context) or Counted(written, _rows_in_words(written))
     query, reason = None, ""
     try:
         query = _flattened(counted, context, rows)
@@ -72,6 +72,11 @@ def _translate(written: Span, lookups: Lookups, rows: bool) -> Query:
             [block if rows else replace(block, outputs=())], counted.words, columns if rows else (), context
         )
     return query
+
+
+def _rows_in_words(query: Span) -> str:
+    is_distinct = any(query[position - 1].key == "select" for position in query.find(("distinct",)))
+    return f"the {'distinct ' * (is_distinct and not query.find(SET_OPERATORS))}rows of the query"
 
 
 def _flattened(counted: Counted, context: Context, rows: bool) -> Query:

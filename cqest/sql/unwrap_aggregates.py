@@ -47,15 +47,15 @@ def unwrap_aggregates(query: Span, context: Context) -> Counted | None:
     sql = f"SELECT {outputs} FROM {clauses['from'].sql if 'from' in clauses else '(SELECT 1)'}"
     sql += f" WHERE {' AND '.join(conditions)}" if conditions else ""
     sql += f" USING SAMPLE {clauses['sample'].sql}" if "sample" in clauses else ""
-    return Counted(Text(" (".join(before) + f" {sql}" + ")" * (len(before) - 1)).span, words)
+    return Counted(Text(f"{before} {sql}").span, words)
 
 
-def _aggregating_select(query: Span, context: Context) -> tuple[list[str], dict[str, Span]]:
-    """The WITH clause at each level of brackets, and the clauses of the SELECT inside them."""
-    before = []
+def _aggregating_select(query: Span, context: Context) -> tuple[str, dict[str, Span]]:
+    """The WITH clause, and the clauses of the SELECT after it."""
+    before = ""
     while True:
         body = split_with(query).body
-        before.append(query.cut(0, body.low - query.low).sql)
+        before += query.cut(0, body.low - query.low).sql
         query, modifiers = split_modifiers(body)
         limit, offset = read_limit(modifiers, context.lookups)
         if limit == 0 or offset:

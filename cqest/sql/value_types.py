@@ -53,7 +53,8 @@ def comparison_type(left: Typed, right: Typed, lookups: Lookups) -> str | None:
     if left.collated or right.collated:
         return None
     if all(type_ == "VARCHAR" or _is(type_, "ENUM") for type_ in (a, b)):
-        return "VARCHAR"
+        default = lookups.columns("SELECT ''")
+        return "VARCHAR" if default and not default[0].collated else None
     if "VARCHAR" in (a, b):
         other = b if a == "VARCHAR" else a
         return other if other in {*_RANGES, *_FLOATS, *_MOMENTS, "UUID"} else None

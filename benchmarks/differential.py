@@ -1,0 +1,45 @@
+"""Compares counts and whole sets of answers with DuckDB's, on seeded random queries over awkward data.
+
+python -m benchmarks.differential --queries 20000
+"""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import sys
+from collections import Counter
+
+from benchmarks.workloads import connect
+from tests.sql.differential import outcomes
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--queries", type=int, default=20_000, help="how many queries to compare")
+    parser.add_argument("--first-seed", type=int, default=0)
+    arguments = parser.parse_args()
+    tally: Counter[str] = Counter()
+    with connect(threads=1) as conn:
+        for outcome in outcomes(conn, itertools.count(arguments.first_seed)):
+            tally[outcome.verdict] += 1
+            tally["with answers"] += outcome.answers > 0
+            if outcome.verdict in ("different", "optimizer"):
+                print(
+                    f"seed {outcome.seed}, {outcome.verdict}: {outcome.detail}\n  {outcome.sql}", flush=True
+                )
+            compared = tally["same"] + tally["different"] + tally["optimizer"]
+            if outcome.seed % 1_000 == 999:
+                print(f"{compared:,} compared, up to seed {outcome.seed}", file=sys.stderr, flush=True)
+            if compared == arguments.queries:
+                break
+    print(f"{arguments.queries:,} queries compared, up to seed {outcome.seed}")
+    print(f"  {tally['same']:,} the same ({tally['with answers']:,} have answers)")
+    print(f"  {tally['optimizer']:,} the same only with DuckDB's optimizer off")
+    print(f"  {tally['different']:,} different")
+    print(f"{tally['skipped']:,} more were left out, as DuckDB refused them or they had too many answers")
+    return 1 if tally["different"] else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
