@@ -22,6 +22,7 @@ import numba
 import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
@@ -49,13 +50,13 @@ class _DiskCache(NullCache):
         self._prefix = f"{name}.{sys.implementation.cache_tag}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         name = self._file_name(signature, context.codegen())
         for folder in self._folders():
             with suppress(OSError):
                 content = (folder / name).read_bytes()
                 if content[:32] == hashlib.sha256(content[32:]).digest():  # Damaged code would crash LLVM.
-                    return CompileResult._rebuild(context, *pickle.loads(content[32:]))
+                    return _link(content[32:], context)
+        context.refresh()
         _announce(self._writable_folder() is not None)
         return None
 
@@ -97,6 +98,14 @@ class _DiskCache(NullCache):
                 if os.access(folder, os.W_OK):
                     return folder
         return None
+
+
+def _link(content: bytes, context: Any) -> Any:
+    """Compiled code needs numba's runtime, but not its compiler, which is slow to import."""
+    rtsys.initialize(context)
+    if b"_numba_hashsecret" in content:  # The only symbols that numba defines on import.
+        context.refresh()
+    return CompileResult._rebuild(context, *pickle.loads(content))
 
 
 def _announce(can_cache: bool) -> None:
