@@ -49,8 +49,8 @@ def install(requirement: str) -> None:
 
 
 def main() -> None:
-    if sys.version_info < (3, 11):  # noqa: UP036 (this script may be started by any Python)
-        sys.exit(f"cqest needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
+    if not (3, 11) <= sys.version_info < (3, 14):
+        sys.exit(f"cqest needs Python 3.11, 3.12 or 3.13, and this is {sys.version.split()[0]}.")
     command, *arguments = sys.argv[1:] or [""]
     if command == "demo":
         install(".")
