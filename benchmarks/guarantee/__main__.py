@@ -30,7 +30,7 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("data", type=Path, metavar="DATA")
     add("--seeds", type=int, default=1000, help="for each query and method (default: %(default)s)")
-    add("--epsilon", type=float, default=0.2, help="default: %(default)s")
+    add("--epsilon", type=float, default=0.25, help="default: %(default)s")
     add("--delta", type=float, default=0.1, help="default: %(default)s")
     add("--minutes", type=float, help="start no more seeds after this; the table says how many ran")
     add("--only", nargs="+", default=[""], metavar="TEXT", help="queries whose name holds one of these")
