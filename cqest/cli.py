@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import warnings
 from typing import Annotated, Any
@@ -12,7 +13,7 @@ from typer.core import TyperGroup
 
 import cqest
 from cqest.commands.automaton import app as automaton
-from cqest.commands.console import tell
+from cqest.commands.console import pass_on_interrupt, tell
 from cqest.commands.count import count
 from cqest.commands.demo import demo
 from cqest.commands.explain import explain
@@ -27,6 +28,12 @@ USAGE = 2
 class _Program(TyperGroup):
     """Turns each warning and each mistake of a user into a line on standard error."""
 
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        # A query that starts with a comment is not an option.
+        return super().parse_args(
+            ctx, [f" {arg}" if re.match(r"--[^=\n]*\n|--\s", arg) else arg for arg in args]
+        )
+
     def invoke(self, ctx: Any) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("always", cqest.CqestWarning)
@@ -38,6 +45,7 @@ class _Program(TyperGroup):
                 # The reader has had enough. Python would complain when it flushes at exit.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             except Exception as error:
+                pass_on_interrupt(error)
                 status = _exit_status(error)
                 if status is None:
                     raise

@@ -13,6 +13,12 @@ def tell(message: str) -> None:
     print("\n".join(map(printable, message.splitlines())), file=sys.stderr, flush=True)
 
 
+def pass_on_interrupt(error: Exception) -> None:
+    """DuckDB reports Ctrl-C as an ordinary error."""
+    if isinstance(error, RuntimeError) and "Query interrupted" in str(error):
+        raise KeyboardInterrupt from None
+
+
 def print_json(value: object) -> None:
     print(json.dumps(value))
 

@@ -13,7 +13,7 @@ import duckdb
 import numpy as np
 
 import cqest
-from cqest.commands.console import tell
+from cqest.commands.console import pass_on_interrupt, tell
 from cqest.commands.planner import planner_estimate
 from cqest.commands.workload_files import Item
 
@@ -49,8 +49,7 @@ def measure(item: Item, conn: duckdb.DuckDBPyConnection, options: Mapping[str, A
             found = cqest.estimate_cardinality(item.sql, conn, **options)
         planned = planner_estimate(item.sql, conn)
     except Exception as error:  # One query must not end the run, whatever went wrong.
-        if isinstance(error, RuntimeError) and "Query interrupted" in str(error):  # DuckDB's Ctrl-C.
-            raise KeyboardInterrupt from None
+        pass_on_interrupt(error)
         message = str(error) if isinstance(error, cqest.CqestError) else f"{type(error).__name__}: {error}"
         seconds = time.perf_counter() - started
         return Result(name=item.name, truth=item.truth, seconds=seconds, error=message, sql=item.sql)

@@ -8,20 +8,18 @@ caller's connection (`state_query`), and `like_caller` applies it to the cursor.
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import duckdb
 
-from cqest.errors import CqestWarning, UnsupportedError
+from cqest.errors import UnsupportedError
 from cqest.integrations.quoting import identifier, literal
+from cqest.integrations.uncommitted import is_uncommitted, suspects_query
 
 USE_PYTHON = "call cqest.estimate_cardinality or cqest.sample_answers in Python on this connection"
 
-# DuckDB numbers the rows that a transaction has inserted and not committed from here.
-_FIRST_UNCOMMITTED_ROW = 36028797018960000
 _MARKER = "cqest_unseen_"
 _DISPLAY_SETTING = re.compile(r"profil|progress_bar|tracked_metrics|streaming_buffer|^schema$")
 # The types whose text gives the value back. Strings in a list are not escaped there.
@@ -30,38 +28,29 @@ _PLAIN_TYPE = re.compile(r"VARCHAR|(?!VARCHAR|BLOB|JSON|VARIANT)[A-Z_ ]+(\(\d+,\
 _RELATIONS = """
     SELECT table_name AS name, table_oid AS id, temporary, NULL AS definition FROM duckdb_tables()
     UNION ALL SELECT view_name, view_oid, temporary, sql FROM duckdb_views() WHERE NOT internal"""
+# ALTER keeps a table's id.
+_SHAPES = "SELECT table_name AS name, hash(table_oid, sql)::VARCHAR AS shape FROM duckdb_tables()"
 _ROUTINES = """
-    SELECT function_name AS name, database_name = 'temp' AS temporary, macro_definition AS definition
+    SELECT function_name AS name, function_oid AS id, database_name = 'temp' AS temporary,
+           macro_definition AS definition
     FROM duckdb_functions() WHERE NOT internal AND macro_definition IS NOT NULL
-    UNION ALL SELECT type_name, database_name = 'temp', NULL FROM duckdb_types() WHERE NOT internal"""
-_WRITABLE_TABLES = """
-    SELECT database_name, schema_name, table_name FROM duckdb_tables() JOIN duckdb_databases() d
-    USING (database_name) WHERE d.type = 'duckdb' AND NOT d.readonly AND NOT temporary
-    AND NOT regexp_matches(sql, '\\browid\\b', 'i')"""
+    UNION ALL SELECT type_name, type_oid, database_name = 'temp', NULL
+    FROM duckdb_types() WHERE NOT internal"""
 
 
 def state_query(cursor: duckdb.DuckDBPyConnection) -> str:
     """A query whose one value, in JSON, describes the connection that runs it."""
-    inserted = ["SELECT NULL::VARCHAR AS name WHERE false"] + [
-        f"(SELECT {literal(path[-1])} FROM {'.'.join(map(identifier, path))} "
-        f"WHERE rowid >= {_FIRST_UNCOMMITTED_ROW} LIMIT 1)"
-        for path in cursor.execute(_WRITABLE_TABLES).fetchall()
-    ]
     parts = {
         "settings": "SELECT name, value FROM duckdb_settings()",
         "variables": "SELECT name, value, type FROM duckdb_variables()",
         "relations": _RELATIONS,
         "routines": _ROUTINES,
-        "inserted": " UNION ALL ".join(inserted),
+        "shapes": _SHAPES,
+        "suspects": suspects_query(cursor),
     }
     fields = [
         f"'{key}': (SELECT coalesce(list(part), []) FROM ({query}) part)" for key, query in parts.items()
     ]
-    # Updates and deletes leave no trace in the catalog, only an undo log that may be any connection's.
-    undo = cursor.execute(
-        "SELECT memory_usage_bytes FROM duckdb_memory() WHERE tag = 'TRANSACTION'"
-    ).fetchall()
-    fields.append(f"'undo_log': {any(size for (size,) in undo)}")
     return f"SELECT to_json({{{', '.join(fields)}}})::VARCHAR"
 
 
@@ -72,7 +61,7 @@ def like_caller(cursor: duckdb.DuckDBPyConnection, sql: str, state: Mapping[str,
     copy_settings(cursor, {setting["name"]: setting["value"] for setting in state["settings"]})
     _copy_variables(cursor, text, state)
     committed = {oid: name for name, oid, _, _ in cursor.execute(_RELATIONS).fetchall()}
-    _refuse_unseen(text, state, committed)
+    _refuse_unseen(cursor, text, state, committed)
     unseen = [relation for relation in state["relations"] if relation["id"] not in committed]
     _stand_in_for(cursor, unseen, text)
     try:
@@ -83,13 +72,6 @@ def like_caller(cursor: duckdb.DuckDBPyConnection, sql: str, state: Mapping[str,
         relation = unseen[int(marked[1])]
         kind = "TEMP or registered" if relation["temporary"] else "not committed"
         raise _refusal(f"{identifier(relation['name'])} is {kind}") from None
-    if state["undo_log"]:
-        warnings.warn(
-            "a transaction has uncommitted changes, and cqest's SQL functions read committed rows only; "
-            f"if the changes are to the query's tables, commit first or {USE_PYTHON}",
-            CqestWarning,
-            stacklevel=1,
-        )
 
 
 def copy_settings(cursor: duckdb.DuckDBPyConnection, settings: Mapping[str, str | None]) -> None:
@@ -136,15 +118,24 @@ def _copy_variables(cursor: duckdb.DuckDBPyConnection, text: str, state: Mapping
             raise _refusal(f"the variable {identifier(name)} of type {kind} cannot be copied")
 
 
-def _refuse_unseen(text: str, state: Mapping[str, Any], committed: Mapping[int, str]) -> None:
+def _refuse_unseen(
+    cursor: duckdb.DuckDBPyConnection, text: str, state: Mapping[str, Any], committed: Mapping[int, str]
+) -> None:
     visible = {relation["id"] for relation in state["relations"]}
+    shapes = {table["shape"] for table in state["shapes"]}
     changed = [name for oid, name in committed.items() if oid not in visible]
-    for name in changed + [table["name"] for table in state["inserted"]]:
+    changed += [name for name, shape in cursor.execute(_SHAPES).fetchall() if shape not in shapes]
+    suspects = [table for table in state["suspects"] if _mentions(text, table["name"])]
+    changed += [table["name"] for table in suspects if is_uncommitted(cursor, table)]
+    if routines := [routine for routine in state["routines"] if _mentions(text, routine["name"])]:
+        shared = {oid for _, oid, _, _ in cursor.execute(_ROUTINES).fetchall()}
+        for routine in routines:
+            if routine["temporary"]:
+                raise _refusal(f"the macro or type {identifier(routine['name'])} is TEMP")
+        changed += [routine["name"] for routine in routines if routine["id"] not in shared]
+    for name in changed:
         if _mentions(text, name):
-            raise _refusal(f"a change to {identifier(name)} is not committed")
-    for routine in state["routines"]:
-        if routine["temporary"] and _mentions(text, routine["name"]):
-            raise _refusal(f"the macro or type {identifier(routine['name'])} is TEMP")
+            raise _refusal(f"your transaction has its own version of {identifier(name)}")
 
 
 def _stand_in_for(cursor: duckdb.DuckDBPyConnection, unseen: list[dict[str, Any]], text: str) -> None:

@@ -27,6 +27,10 @@ def test_query_files_as_people_save_them(run, database, folder, encoding):
     assert run("count", "--db", database, "--file", "-", input=text).stdout.startswith("30 ")
 
 
+def test_a_query_may_start_with_a_comment(run):
+    assert run("count", "-- note\nFROM range(3)").stdout.startswith("3 ")
+
+
 def test_explain(run, database, graph):
     plan = cqest.explain(PAIRS, graph)
     assert run("explain", "--db", database, PAIRS).stdout == f"{plan}\n"

@@ -88,6 +88,7 @@ def test_a_write_is_refused(db, call):
     [
         ("CREATE SCHEMA s; CREATE TABLE s.edge AS SELECT 1 AS src; USE s", "FROM edge"),
         ("ATTACH ':memory:' AS other; CREATE TABLE other.edge AS SELECT 1 AS src; USE other", "FROM edge"),
+        ("UPDATE edge SET dst = 0 WHERE src = 1; CREATE MACRO f(x) AS x", "FROM edge WHERE f(dst) = 0"),
         ("SET integer_division = true", "FROM edge WHERE src / 2 = 1"),
         ("SET TimeZone = 'Asia/Tokyo'", "FROM edge WHERE hour(to_timestamp(src * 3600)) > 10"),
         ("SET VARIABLE wanted = [1, 2]", "FROM edge WHERE list_contains(getvariable('wanted'), src)"),
@@ -112,6 +113,11 @@ def test_the_callers_state_is_carried_over(db, setup, sql):
         ),
         ("CREATE MACRO f(x) AS x; CREATE TEMP MACRO f(x) AS -x", "FROM edge WHERE f(src) > 0", "f"),
         ("BEGIN; INSERT INTO edge VALUES (1, 1)", "FROM edge", "edge"),
+        ("BEGIN; DELETE FROM edge WHERE src = 1", "FROM edge", "edge"),
+        ("BEGIN; UPDATE edge SET dst = NULL WHERE src = 1", "FROM edge", "edge"),
+        ("BEGIN; ALTER TABLE edge ALTER src TYPE TINYINT USING src % 2", "FROM edge", "edge"),
+        ("CREATE TABLE t (rowid INT); BEGIN; INSERT INTO t VALUES (1)", "FROM t", "t"),
+        ("CREATE MACRO f(x) AS x; BEGIN; CREATE OR REPLACE MACRO f(x) AS -x", "SELECT f(1)", "f"),
         ("CREATE VIEW v AS FROM edge; BEGIN; INSERT INTO edge VALUES (1, 1)", "FROM v", "edge"),
         ("BEGIN; CREATE OR REPLACE TABLE edge AS SELECT 1", "FROM memory.main.edge", "edge"),
         ("SET VARIABLE v = ['a, b']", "FROM edge WHERE len(getvariable('v')) = 1", "v"),
@@ -131,10 +137,10 @@ def test_a_registered_frame_is_refused(db, name, call):
         db.execute(call, [f"FROM {name}"]).fetchall()
 
 
-def test_an_uncommitted_delete_warns(db):
-    db.execute("BEGIN; DELETE FROM edge").fetchall()
-    with pytest.warns(cqest.CqestWarning, match="committed rows only"):
-        assert estimate(db, "FROM edge") == 30
+def test_a_prepared_statement_follows_committed_changes(db):
+    db.execute("UPDATE edge SET dst = 0; PREPARE size AS SELECT cq_estimate('FROM edge')").fetchall()
+    db.execute("DELETE FROM edge WHERE src = 1").fetchall()
+    assert one(db, "EXECUTE size") == 25
 
 
 def test_registering_again_and_on_a_cursor(db):

@@ -128,6 +128,13 @@ def test_007_is_not_7(run, folder, sql, count):
     assert "a.code holds '007'" in result.stderr
 
 
+def test_007_in_parquet_is_not_7_in_text(run, conn, folder):
+    conn.execute("COPY (SELECT unnest(['007', '7']) AS code) TO 'a.parquet'")
+    (folder / "b.csv").write_text("id\n7\n8\n")
+    result = run("count", "--table", "a.parquet", "--table", "b.csv", "FROM a JOIN b ON code = id")
+    assert result.stdout.startswith("1 (exact")
+
+
 def test_parquet_under_an_odd_name_beside_a_database(run, database, graph):
     graph.execute("COPY (SELECT 1 AS src) TO 'it''s=1.parquet'")
     result = run(

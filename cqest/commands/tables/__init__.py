@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import gzip
 import io
+import re
 import tempfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, cast
@@ -15,12 +16,13 @@ import duckdb
 import pyarrow as pa
 
 from cqest.commands.tables.column_types import typed_columns
-from cqest.commands.tables.delimited import read_cells
+from cqest.commands.tables.delimited import Cells, read_cells
 from cqest.commands.tables.keys import column_filter, keep_padded_keys_apart
 from cqest.integrations.quoting import identifier, literal
 from cqest.textfiles import text_chunks
 
 _JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
+_JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -31,34 +33,47 @@ def add_tables(
     encoding: str | None,
     decimal: str | None,
 ) -> None:
-    is_used = column_filter(queries)
+    """Parquet is scanned in place, and text is loaded."""
     from_text = []
     for name, path in paths.items():
         try:
             if path.suffix.lower() in (".parquet", ".pq"):
-                if "*" not in str(path):
-                    path.stat()
-                source = f"read_parquet({literal(str(path.absolute()))})"
-                conn.execute(f"CREATE TEMP VIEW {identifier(name)} AS FROM {source}")
+                _add_parquet(conn, name, path)
                 continue
             chunks = _text_of(path, encoding)
             head = next(chunks, "")
             if not head.strip():
                 raise ValueError(f"{path} is empty")
-            if path.suffix.lower() in _JSON_SUFFIXES or head.lstrip().replace(" ", "").startswith(
-                ('{"', "[{", "[\n")
-            ):
+            if path.suffix.lower() in _JSON_SUFFIXES or _JSON_START.match(head):
                 _add_json(conn, name, path, chain([head], chunks))
             else:
-                cells = read_cells(head, chunks, path)
-                conn.register("cqest_cells", cells.table)
-                columns = ", ".join(typed_columns(conn, "cqest_cells", cells, decimal, is_used))
-                conn.execute(f"CREATE TEMP TABLE {identifier(name)} AS SELECT {columns} FROM cqest_cells")
-                conn.unregister("cqest_cells")
+                _add_cells(conn, name, read_cells(head, chunks, path), decimal, column_filter(queries))
             from_text.append(name)
         except (duckdb.Error, pa.ArrowInvalid, EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise ValueError(f"cannot read {path}: {str(error).splitlines()[0]}") from None
-    keep_padded_keys_apart(conn, from_text, queries)
+    if from_text:
+        keep_padded_keys_apart(conn, from_text, queries)
+
+
+def _add_parquet(conn: duckdb.DuckDBPyConnection, name: str, path: Path) -> None:
+    if "*" not in str(path):
+        path.stat()
+    conn.execute(f"CREATE TEMP VIEW {identifier(name)} AS FROM read_parquet({literal(str(path.absolute()))})")
+
+
+def _add_cells(
+    conn: duckdb.DuckDBPyConnection,
+    name: str,
+    cells: Cells,
+    decimal: str | None,
+    is_used: Callable[[str], bool],
+) -> None:
+    conn.register("cqest_arrow", cells.table)
+    conn.execute("CREATE TEMP TABLE cqest_cells AS FROM cqest_arrow")
+    conn.unregister("cqest_arrow")
+    columns = ", ".join(typed_columns(conn, "cqest_cells", cells, decimal, is_used))
+    conn.execute(f"CREATE TEMP TABLE {identifier(name)} AS SELECT {columns} FROM cqest_cells")
+    conn.execute("DROP TABLE cqest_cells")
 
 
 def _text_of(path: Path, encoding: str | None) -> Iterator[str]:

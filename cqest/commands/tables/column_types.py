@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from cqest.integrations.quoting import identifier, literal
 _MISSING = "('', 'NA', 'N/A', 'n/a', '#N/A', 'NULL', 'null', 'NaN', 'nan', 'None', '\\N')"
 # No leading zero and no plus sign: 007 and +4930 are keys.
 _WHOLE = r"-?(0|[1-9]\d*)"
-_GROUP_SPACE = r"[ '\x{a0}\x{202f}\x{2019}]"
+_GROUP_SPACE = "[ '\u00a0\u202f\u2019]"
 _DAY = r"\d{4}[-/]\d\d?[-/]\d\d?"
 _CLOCK = r"\d\d?:\d\d(:\d\d(\.\d{1,6})?)?"
 _LOCAL_DAY = r"\d\d?[-/.]\d\d?[-/.]\d{4}"
@@ -78,6 +79,7 @@ class _Column:
         self._conn = conn
         self._text = f"replace(trim({self.raw}), '\N{MINUS SIGN}', '-')"
         self._values = f"FROM (SELECT {self._text} AS v FROM {source}) WHERE v NOT IN {_MISSING}"
+        self.first = self.example("true")
 
     def example(self, condition: str) -> str | None:
         found = self._conn.execute(f"SELECT v {self._values} AND {condition} LIMIT 1").fetchall()
@@ -94,7 +96,9 @@ class _Column:
     def read_as(self, readings: list[_Reading]) -> str | None:
         """The SQL of the first reading that every value fits."""
         for reading in readings:
-            if self.example(f"NOT {reading.fits('v')}") is None:
+            # The first value rules most readings out without a query.
+            possible = self.first is not None and re.fullmatch(reading.pattern, self.first)
+            if possible and self.example(f"NOT {reading.fits('v')}") is None:
                 return reading.convert.replace(
                     "{}", f"(CASE WHEN {self._text} NOT IN {_MISSING} THEN {self._text} END)"
                 )
@@ -108,27 +112,23 @@ def typed_columns(
     decimal: str | None,
     is_used: Callable[[str], bool],
 ) -> list[str]:
-    """A select list over `source`, under which `cells.table` is registered."""
+    """A select list over `source`, which holds `cells.table`."""
     columns = [
         _Column(conn, source, at, f"{cells.path}: column {name!r}") for at, name in enumerate(cells.names)
     ]
-    plain = [column.read_as(_PLAIN) if column.example("true") else column.raw for column in columns]
+    plain = [column.read_as(_PLAIN) if column.first else column.raw for column in columns]
     marks = [decimal] if decimal else ["point"] if cells.delimiter == "," else list(_DECIMALS)
     numbers = [
         {} if typed else {mark: sql for mark in marks if (sql := column.read_as(_DECIMALS[mark]))}
         for column, typed in zip(columns, plain, strict=True)
     ]
     # A column such as 1.250 reads either way. The file's other columns may show which it is.
-    shown = (
-        {decimal}
-        if decimal
-        else {
-            mark
-            for column, readings in zip(columns, numbers, strict=True)
-            for mark in readings
-            if len(readings) == 1 and column.example(_TELLING)
-        }
-    )
+    pairs = zip(columns, numbers, strict=True)
+    shown = {
+        min(readings)
+        for column, readings in pairs
+        if len(readings) == 1 and (decimal or column.example(_TELLING))
+    }
     selected = []
     for column, name, typed, readings in zip(columns, cells.names, plain, numbers, strict=True):
         sql = typed or (
@@ -145,9 +145,8 @@ def _number(column: _Column, readings: dict[str, str], shown: set[str], delimite
     if doubtful is None or column.example(_TELLING):
         return next(iter(readings.values()))
     # Semicolons go with decimal commas, and the other delimiters with points.
-    if ("," in doubtful) == (delimiter == ";") and (
-        usual := "comma" if delimiter == ";" else "point"
-    ) in readings:
+    usual, sign = ("comma", ",") if delimiter == ";" else ("point", ".")
+    if sign in doubtful and usual in readings:
         return readings[usual]
     if used:
         raise ValueError(
@@ -171,7 +170,7 @@ def _date_or_text(column: _Column, used: bool) -> str:
 def _doubt(column: _Column, either_order: bool) -> str | None:
     """Why a column that looks like numbers or dates is not read as such."""
     if either_order:
-        return f"{column.example('true')!r} may have the day or the month first; write dates as 2024-12-31"
+        return f"{column.first!r} may have the day or the month first; write dates as 2024-12-31"
     dated = (
         r"regexp_full_match(v, '\d\d?[-/. ]+(\d\d?|\pL{3,9})[-/. ]+\d\d(\d\d)?( .*)?|\pL{3,9} \d\d?, \d{4}')"
     )
@@ -182,6 +181,6 @@ def _doubt(column: _Column, either_order: bool) -> str | None:
     plain = rf"regexp_full_match(v, '-?\d+(\.\d+)?|{_DAY}.*')"
     numeric = r"regexp_full_match(v, '[-+(\p{Sc} ]*\d[-\d.,:/ \x{a0}]*[%)\p{Sc}]?')"
     if column.share(numeric) >= _MOSTLY:
-        odd = column.example(f"NOT {numeric}") or column.example(f"NOT {plain}") or column.example("true")
+        odd = column.example(f"NOT {numeric}") or column.example(f"NOT {plain}") or column.first
         return f"{odd!r} is not a plain number or date"
     return None
