@@ -48,7 +48,8 @@ def estimate_cardinality(
     """
     options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
     with controlled(options) as control:
-        return _read(sql, conn, params, control, rows=False)._estimate(options, control)
+        may_sum = method in ("auto", "exact")
+        return _read(sql, conn, params, control, rows=False, may_sum=may_sum)._estimate(options, control)
 
 
 def sample_answers(
@@ -151,12 +152,20 @@ def controlled(options: Options) -> Iterator[Control]:
 
 
 def _read(
-    sql: Sql, conn: Connection, params: Parameters, control: Control, *, rows: bool, empty: bool = False
+    sql: Sql,
+    conn: Connection,
+    params: Parameters,
+    control: Control,
+    *,
+    rows: bool,
+    empty: bool = False,
+    may_sum: bool = False,
 ) -> PreparedQuery:
     with open_session(conn, control) as session:
         query = session.translate(sql, params, rows=rows)
         control.report("reading the tables")
-        return PreparedQuery(query, session.load(_without_rows(query) if empty else query), control)
+        loaded = session.load(_without_rows(query) if empty else query, may_sum=may_sum)
+        return PreparedQuery(query, loaded, control)
 
 
 def _without_rows(query: Query) -> Query:

@@ -6,8 +6,8 @@ These are the answers when the automaton is unambiguous.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,8 @@ from cqest.counting.weights import RunWeights, add_through
 from cqest.kernel import kernel
 
 RANKABLE = 1 << 62
-_WORD = 1 << 64
+_WORD, _EXACT_FLOATS = 1 << 64, 1 << 53
+_THREAD_ROWS = 1 << 19
 
 
 def count_runs(automaton: Automaton, control: Control) -> int:
@@ -30,21 +31,22 @@ def count_runs(automaton: Automaton, control: Control) -> int:
     enough primes say which integer there it is.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        rough = float(_state_sums(automaton, control, np.float64)[-1][0])
-    if rough < 2**53:
+        floats = _state_sums(automaton, control, np.float64)
+    rough = float(floats[-1][0])
+    if rough < _EXACT_FLOATS:
         return int(rough)
     if math.isfinite(rough):
-        roundings = sum(node.rows + len(node.children) for node in automaton.nodes)
+        roundings = sum(2 * node.rows + len(node.children) for node in automaton.nodes)
         error = (int(rough) * roundings >> 51) + 1
         least, span = int(rough) - error, 2 * error + 1
     else:
         log_count = max(0.0, float(RunWeights(automaton, control).values[-1][0]))
         least, span = 0, 1 << int(log_count / math.log(2) + 2)
-    residue, modulus = int(_state_sums(automaton, control, np.uint64)[-1][0]), _WORD
+    residue, modulus = int(_state_sums(automaton, control, np.uint64, 0, floats)[-1][0]), _WORD
     primes = _primes()
     while modulus < span:
         prime = next(primes)
-        wanted = int(_state_sums(automaton, control, np.uint64, prime)[-1][0])
+        wanted = int(_state_sums(automaton, control, np.uint64, prime, floats)[-1][0])
         residue += modulus * ((wanted - residue) * pow(modulus, -1, prime) % prime)
         modulus *= prime
     return least + (residue - least) % modulus
@@ -71,22 +73,44 @@ def _add_products(
         sums[np.uint32(keys[row])] += left_values[np.uint32(left[row])] * right_values[np.uint32(right[row])]
 
 
-def _state_sums(automaton: Automaton, control: Control, kind: type, prime: int = 0) -> list[NDArray]:
+def _state_sums(
+    automaton: Automaton, control: Control, kind: type, prime: int = 0, rough: Sequence[NDArray] = ()
+) -> list[NDArray]:
+    """The runs from each state of each node. Where the sums in floats, `rough`, are exact, they are reused."""
     sums: list[NDArray] = []
-    for node in automaton.nodes:
+    for index, node in enumerate(automaton.nodes):
         control.check()
-        total: NDArray = np.zeros(node.states, kind)
-        factors = _factors(node, sums, prime)
-        if not factors:
-            _tally(node.state, total)
-        elif len(factors) == 1:
-            add_through(node.state, *factors[0], total)
-        elif len(factors) == 2 and not prime:
-            _add_products(node.state, *factors[0], *factors[1], total)
+        if rough and rough[index].max(initial=0) < _EXACT_FLOATS:
+            total = rough[index].astype(kind)
         else:
-            np.add.at(total, node.state, _row_products(factors, prime))
+            shares = (
+                control.threads if node.rows > max(_THREAD_ROWS, 2 * control.threads * node.states) else 1
+            )
+            parts = [slice(node.rows * i // shares, node.rows * (i + 1) // shares) for i in range(shares)]
+            total, *others = control.map(
+                partial(_add_rows, node, _factors(node, sums, prime), kind, prime), parts
+            )
+            for other in others:
+                total += other
         sums.append(total % prime if prime else total)
     return sums
+
+
+def _add_rows(
+    node: Node, factors: list[tuple[Codes, NDArray]], kind: type, prime: int, rows: slice
+) -> NDArray:
+    keys, factors = node.state[rows], [(states[rows], values) for states, values in factors]
+    total: NDArray = np.zeros(node.states, kind)
+    if not factors:
+        _tally(keys, total)
+    elif len(factors) == 1:
+        add_through(keys, *factors[0], total)
+    elif len(factors) == 2 and not prime:
+        _add_products(keys, *factors[0], *factors[1], total)
+    else:
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.add.at(total, keys, _row_products(factors, prime))
+    return total
 
 
 def _factors(node: Node, sums: list[NDArray], prime: int = 0) -> list[tuple[Codes, NDArray]]:

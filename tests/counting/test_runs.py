@@ -38,3 +38,8 @@ def test_draws_are_uniform_past_the_range_of_floats():
     labels = Runs(Automaton(tuple(nodes)), Control()).draw(2000, np.random.default_rng(0))
     assert chisquare(np.bincount(labels[:, 399])).pvalue > 1e-3
     assert chisquare(np.bincount(labels[:, 0])).pvalue > 1e-3
+
+
+def test_threads_share_the_rows_of_a_large_node(monkeypatch):
+    monkeypatch.setattr("cqest.counting.runs._THREAD_ROWS", 1)
+    assert count_runs(full_chain(40, 7, 3), Control(threads=3)) == 7**40 * 3**39

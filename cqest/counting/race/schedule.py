@@ -19,8 +19,9 @@ FIRST_BUDGET = 4e6
 
 _GROWTH = 5
 _FIRST_BATCH = 64
-_LARGEST_BATCH = 1 << 17
-_BATCH_WORK = 6e7
+_LARGEST_BATCH = 1 << 18
+_BATCH_WORK = 2e8
+_BYTES_A_STEP = 16
 _BATCHES_A_ROUND = 8
 _THREAD_WORK = 5e5
 _RUN_WORK = 2e9
@@ -74,7 +75,8 @@ class Rounds:
     def run(self, wanted: float) -> list[Trials]:
         """About `wanted` trials, or fewer if that is a big step. The batches come back in order."""
         if self._batch:
-            room = min(8.0, _BATCH_WORK / max(1.0, self._batch_work))
+            most_work = min(_BATCH_WORK, self.control.memory / _BYTES_A_STEP)
+            room = min(8.0, most_work / max(1.0, self._batch_work))
             largest = min(_LARGEST_BATCH, self._batch * room)
             size = _FIRST_BATCH * max(1, math.ceil(min(largest, wanted / 2) / _FIRST_BATCH))
             growing = room > 2 and size < _LARGEST_BATCH
