@@ -36,7 +36,7 @@ def demo(
     patience: Annotated[
         float, typer.Option(min=0.01, max=86_400, help="Seconds before DuckDB is stopped.")
     ] = 5.0,
-    seed: Annotated[int, typer.Option(min=0, help="The seed of the estimates and the sample.")] = 1,
+    seed: Annotated[int | None, typer.Option(min=0, help="Makes the results repeatable.")] = None,
 ) -> None:
     """Race DuckDB on a generated graph. Needs no files and no network."""
     print("Who reaches whom in three steps, in a skewed graph of followers?\n")
@@ -63,7 +63,7 @@ def _make_graph(conn: duckdb.DuckDBPyConnection, title: str, people: int, each: 
     print(f"\n{title}: {people:,} people, {edges:,} edges", flush=True)
 
 
-def _race(conn: duckdb.DuckDBPyConnection, seed: int, patience: float) -> None:
+def _race(conn: duckdb.DuckDBPyConnection, seed: int | None, patience: float) -> None:
     estimate = cqest.estimate_cardinality(_QUERY, conn, seed=seed)
     print(f"  cqest:   {estimate_text(estimate)}", flush=True)
     started = time.perf_counter()

@@ -106,7 +106,7 @@ def test_a_mistake_is_a_message_and_changes_no_file(run, database, folder, argum
 
 
 def test_demo(run):
-    printed = run("demo", "--people", 150).stdout
+    printed = run("demo", "--people", 150, "--seed", 1).stdout
     errors = re.findall(r"cqest is off by ([\d.]+)%", printed)
     assert len(errors) == 2
     assert all(float(error) <= 5 for error in errors)
