@@ -14,13 +14,17 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
+import numpy as np
+
 from benchmarks.tables import count, duration, table
 from cqest import CqestWarning, Estimate, LimitError
 from cqest.automata import NFA, Cube, Range, SuccinctNFA, TreeAutomaton, read_nnf, read_sdd
 from cqest.automata.formats.detect import read_model
+from cqest.control import Control
 
 EPSILON = 0.1
 GAP = 20
+STARVED_RUNS = 40
 
 
 def off_by(estimate: Estimate, truth: int) -> float:
@@ -147,41 +151,52 @@ def scaling(faults: list[str]) -> str:
     return table(["Language", "n", "Count", "`fpras`", "Error", "`auto`", "Its method"], rows)
 
 
-def _compare(model: Any, sizes: range) -> tuple[int, Estimate]:
-    """The two methods at the last of the first three sizes that have any item."""
+def _size_with_items(model: Any, sizes: range) -> tuple[int, int]:
+    """The third of the sizes that have any item, or else the nearest that has, and its exact count."""
     counts = ((size, model.count(size, method="exact").value) for size in sizes)
-    size, truth = [(sizes[0], 0), *itertools.islice((pair for pair in counts if pair[1]), 3)][-1]
-    return truth, model.count(size, method="fpras", epsilon=EPSILON, delta=0.01, seed=1)
+    if found := list(itertools.islice((pair for pair in counts if pair[1]), 3)):
+        return found[-1]
+    return _size_with_items(model, range(1, sizes[0])) if sizes[0] > 1 else (1, 0)
+
+
+def _starved_error(model: Any, size: int, truth: int) -> float | None:
+    """Sketches of the usual size drop nothing from most files, so try tiny ones. None if they are exact."""
+    sketcher = model._reduce(size, Control(), False).problem.sketcher(math.inf)
+    rng = np.random.default_rng(1)
+    runs = [sketcher.run(0.25, rng, False)]
+    if runs[0].exact_count is not None:
+        return None
+    runs += [sketcher.run(0.25, rng, False) for _ in range(STARVED_RUNS - 1)]
+    ratios = np.exp([run.log_count - math.log(truth) for run in runs])
+    return abs(ratios.mean() - 1) if abs(ratios - 1).max() > 1e-9 else None
 
 
 def files(data: Path, faults: list[str]) -> str:
     groups = {
-        "Timbuk, small": (sorted((data / "tree_automata" / "small").iterdir()), range(5, 26)),
-        "Timbuk, model checking": (sorted((data / "tree_automata" / "artmc").iterdir()), range(5, 40)),
+        "Timbuk, small": (sorted((data / "tree_automata" / "small").iterdir()), range(12, 26)),
+        "Timbuk, model checking": (sorted((data / "tree_automata" / "artmc").iterdir()), range(20, 80)),
         ".mata": (sorted((data / "nfa").glob("*.mata")), range(8, 200)),
     }
     rows = []
     for name, (paths, sizes) in groups.items():
-        results = []
+        agreed, empty, errors, starved = 0, 0, [0.0], []
         for path in paths:
             try:
                 model = read_model(path)
-                truth, found = _compare(model, sizes)
-                if not truth:
-                    truth, found = _compare(model, range(1, sizes[0]))
+                size, truth = _size_with_items(model, sizes)
+                found = model.count(size, method="fpras", epsilon=EPSILON, delta=0.01, seed=1)
             except (ValueError, LimitError) as error:
                 faults.append(f"{path.name}: {error}")
                 continue
-            results.append((truth, found))
-            if not agrees(found, truth):
-                faults.append(f"{path.name}: {found!r}, where the count is {truth}")
-        agreed = sum(agrees(found, truth) for truth, found in results)
-        empty, sampled = sum(not truth for truth, _ in results), sum(not found.exact for _, found in results)
-        worst = max((off_by(found, truth) for truth, found in results), default=0)
-        rows.append([name, len(paths), agreed, empty, sampled, f"{worst:.1%}"])
-    return table(
-        ["Files", "Number", "Load and agree", "Count 0", "`fpras` dropped some", "Worst error"], rows
-    )
+            faults += [] if agrees(found, truth) else [f"{path.name}: {found!r}, where the count is {truth}"]
+            agreed, empty = agreed + agrees(found, truth), empty + (truth == 0)
+            errors.append(off_by(found, truth))
+            if truth and (error_of_mean := _starved_error(model, size, truth)) is not None:
+                starved.append(error_of_mean)
+        worst = f"{max(starved):.1%}" if starved else "–"
+        rows.append([name, len(paths), agreed, empty, f"{max(errors):.1%}", len(starved), worst])
+    headers = ["Files", "Number", "Load and agree", "Count 0", "Worst error", "Random at α = ¼"]
+    return table([*headers, f"Worst error of the mean of {STARVED_RUNS} such runs"], rows)
 
 
 def _cnf_models(path: Path, variables: int) -> list[dict[int, bool]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,8 @@ Codes = NDArray[np.int32]
 Flags = NDArray[np.bool_]
 
 _BYTES_PER_POSITION = 2_000
+# Determinising stops here, so that a failed attempt costs only milliseconds.
+_MOST_SUBSET_STEPS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,34 @@ class Graph:
         for reads in word:
             live = self._flags(self.target[reads & live[self.source]])
         return bool((live & self.final).any())
+
+    @cached_property
+    def determinised(self) -> Graph | None:
+        """The subset construction, if it is small."""
+        if len(self.source) > _MOST_SUBSET_STEPS:
+            return None
+        leaving: list[list[tuple[int, int]]] = [[] for _ in range(self.states)]
+        for source, label, target in np.column_stack([self.source, self.label, self.target]).tolist():
+            leaving[source].append((label, target))
+        subsets = [frozenset(np.flatnonzero(self.initial).tolist())]
+        seen, steps = set(subsets), 0
+        transitions: list[tuple[Hashable, int, Hashable]] = []
+        for subset in subsets:  # The list grows as subsets are found.
+            targets: dict[int, set[int]] = {}
+            for state in subset:
+                steps += len(leaving[state]) + 1
+                for label, target in leaving[state]:
+                    targets.setdefault(label, set()).add(target)
+            if steps > _MOST_SUBSET_STEPS:
+                return None
+            for label in sorted(targets):
+                transitions.append((subset, label, reached := frozenset(targets[label])))
+                if reached not in seen:
+                    seen.add(reached)
+                    subsets.append(reached)
+        return Graph(
+            transitions, subsets[:1], [subset for subset in subsets if self.final[list(subset)].any()]
+        )
 
     def unroll(self, size: int, control: Control) -> list[Layer]:
         """The layers of the words of this length. There are none if there is no word, or `size` is 0."""

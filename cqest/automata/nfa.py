@@ -7,9 +7,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from cqest.automata.arguments import listed, records
 from cqest.automata.layers import Graph
 from cqest.automata.model import Model, Reduction
-from cqest.automata.tables import automaton_of, single_answer
 from cqest.control import Control
-from cqest.counting.automaton import Node
 
 Word = tuple[Hashable, ...]
 
@@ -43,16 +41,10 @@ class NFA(Model[Word]):
         return self._graph.accepts(self._graph.label == self._labels.get(symbol, -1) for symbol in word)
 
     def _reduce(self, size: int, control: Control, answers: bool) -> Reduction[Word]:
-        from cqest.counting.language import Language
+        from cqest.automata.nfa_language import NFALanguage
 
         symbols = list(self._labels)
-        # Children come first, so the nodes run from the last letter to the first.
-        nodes: list[Node] = []
-        for index, layer in enumerate(reversed(self._graph.unroll(size, control))):
-            children, child_states = ((index - 1,), (layer.target,)) if index else ((), ())
-            nodes.append(Node(layer.states, len(symbols), layer.source, layer.label, children, child_states))
-        automaton = automaton_of(nodes, control) if nodes else single_answer(size == 0 and self.accepts(()))
         return Reduction(
-            Language(automaton, control, answers=answers),
+            NFALanguage(self._graph, size, control, answers=answers),
             lambda rows: [tuple(symbols[label] for label in row[:size]) for row in rows[:, ::-1].tolist()],
         )

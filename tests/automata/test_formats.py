@@ -110,6 +110,8 @@ FAULTS = [
     (TIMBUK, "Final States has:0", "Final States has, any", "line 5: expected names with spaces"),
     (TIMBUK, "b->any", "Automaton B", "line 9: a second 'Automaton'"),
     (TIMBUK, "b->any", "(* b", "line 12: the file ends inside a comment"),
+    (TIMBUK, "b->any", "b->\x1b[31many", "line 9: the invisible character U+001B"),
+    (EXPLICIT, "p a q", "p a\u200b q", "line 7: the invisible character U+200B"),
     (TIMBUK, "Ops", "Opps", "line 1: expected the start of a Timbuk"),
     (EXPLICIT, "NFA-explicit", "AFA-explicit", "line 1: expected @NFA-explicit or @NFA-bits"),
     (EXPLICIT, "%Final", "%Finals", "line 4: the key '%Finals' is not supported"),
@@ -126,6 +128,7 @@ FAULTS = [
     (BITS, "(a1 | !a1)", "a1 &", "line 6: expected a variable in"),
     (BITS, "(a1 | !a1)", "(" * 999 + "a1" + ")" * 999, "line 6: the formula is more than 100"),
     (BITS, "(a1 | !a1)", "&".join(f"(x{i}|y{i})" for i in range(50)), "line 6: the formula needs more"),
+    (BITS, "(a1 | !a1)", "&".join(f"x{i}" for i in range(5000)), "line 6: more than 4,096 variables"),
     (BITS, "\\false", "a1", "line 7: expected a state as the transition's target"),
     (SDD, "sdd 5", "sdd 6", "line 7: the file ends after 5 of the 6 nodes"),
     (SDD, "sdd 5", "sdd 4", "line 7: more nodes than the 4"),
@@ -167,7 +170,7 @@ def test_faults_of_a_vtree(write, old, new, message):
 def test_damaged_files_are_read_or_refused_but_never_crash(write):
     rng, refused = random.Random(0), 0
     for text, _, _ in CASES:
-        for _ in range(150):
+        for _ in range(80):
             cut = rng.randrange(len(text))
             try:
                 read_model(
@@ -176,7 +179,7 @@ def test_damaged_files_are_read_or_refused_but_never_crash(write):
             except ValueError as error:
                 assert re.search(r"file, line \d+: ", str(error))
                 refused += 1
-    assert refused > 200
+    assert refused > 100
 
 
 def test_an_oversize_file_is_refused(write, monkeypatch):

@@ -4,7 +4,7 @@ import random
 import pytest
 
 from cqest import LimitError
-from cqest.automata import NFA
+from cqest.automata import NFA, layers
 from tests.automata.checks import assert_count, assert_matches, is_uniform
 
 
@@ -28,7 +28,9 @@ def test_every_method_matches_brute_force(seed):
     assert_matches(nfa, (4,), set(runs(nfa, 4)), seed)
 
 
-def test_exact_counts_and_membership_at_every_size():
+@pytest.mark.parametrize("subset_steps", [0, 1000])
+def test_exact_counts_and_membership_at_every_size(subset_steps, monkeypatch):
+    monkeypatch.setattr(layers, "_MOST_SUBSET_STEPS", subset_steps)
     for seed, size in itertools.product(range(30), range(6)):
         nfa = random_nfa(seed)
         words = set(runs(nfa, size))
@@ -59,6 +61,11 @@ def test_an_unambiguous_automaton_is_exact_though_both_its_determinisations_are_
     estimate = NFA(rows, ["in"], ["out"]).count(150, timeout=20)
     assert estimate.exact
     assert estimate.value == 70 * 2**147
+
+
+def test_a_small_automaton_is_exact_on_long_words():
+    rows = [(state, a, state) for state in "pq" for a in "ab"] + [("p", "a", "q")]
+    assert NFA(rows, ["p"], ["q"]).count(1000).value == 2**1000 - 1
 
 
 @pytest.mark.parametrize("method", ["walk", "fpras"])

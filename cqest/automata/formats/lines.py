@@ -54,6 +54,14 @@ class Source:
             if (text := text.strip()) and not text.startswith("#"):
                 yield Line(self.name, number, text)
 
+    def visible_lines(self) -> Iterator[Line]:
+        """`lines`, for formats with names: an unseen character would make one name into two."""
+        for line in self.lines():
+            if not (letters := "".join(line.text.split())).isprintable():
+                unseen = next(letter for letter in letters if not letter.isprintable())
+                raise line.error(f"the invisible character U+{ord(unseen):04X} cannot be part of a name")
+            yield line
+
     def ended(self, cause: str) -> ValueError:
         """An error at the last line."""
         return Line(self.name, self.text.rstrip().count("\n") + 1, "").error(f"the file ends {cause}")

@@ -58,7 +58,7 @@ def parse_mata(source: Source) -> NFA | SuccinctNFA:
 def _joined(source: Source) -> Iterator[Line]:
     """A backslash at the end of a line continues it."""
     held: list[Line] = []
-    for line in source.lines():
+    for line in source.visible_lines():
         held.append(line)
         if not line.text.endswith("\\"):
             yield Line(line.file, held[0].number, " ".join(part.text.removesuffix("\\") for part in held))
@@ -130,13 +130,15 @@ def _bit_automaton(rules: list[Line], keys: dict[str, list[Line]]) -> SuccinctNF
             raise line.expected("a transition 'source formula target'")
         source, target = _unquoted(tokens[0], line), _unquoted(tokens[-1], line)
         variables.update(_variables(tokens[1:-1], line))
+        if len(variables) > _MOST_BITS:
+            raise line.error(f"more than {_MOST_BITS:,} variables")
         cubes = parse_formula(tokens[1:-1], line)
         # Mata writes a state without transitions as 'q \false \true'.
         if cubes and not is_name(tokens[-1]):
             raise line.expected("a state as the transition's target")
         states += [source, target] if is_name(tokens[-1]) else [source]
         terms += [(source, cube, target) for cube in cubes]
-        if len(variables) > _MOST_BITS or len(terms) * (len(variables) + 20) > _MOST_CUBE_BITS:
+        if len(terms) * (len(variables) + 20) > _MOST_CUBE_BITS:
             raise line.error(f"the automaton is too large: {len(terms):,} cubes over {len(variables):,} bits")
     order = sorted(variables, key=_natural, reverse=True)
     digits = {None: "-", False: "0", True: "1"}

@@ -20,7 +20,7 @@ def read_timbuk(path: FilePath, *, encoding: str | None = None) -> TreeAutomaton
 def parse_timbuk(source: Source) -> TreeAutomaton:
     sections: dict[str, list[Line]] = {}
     current: list[Line] | None = None
-    for line in without_comments(source).lines():
+    for line in without_comments(source).visible_lines():
         text = line.text
         if (header := _SECTION.match(text)) and (header[1] == "Transitions" or "->" not in text):
             name = " ".join(header[1].split())
