@@ -92,7 +92,7 @@ def projections(rows: Rows) -> Iterator[str]:
             "Stopped",
             "Geometric mean speed-up",
             "10× or more",
-            "cqest slower",
+            "Under 1×",
             "Least",
         ]
         yield table(headers, compared)
@@ -322,6 +322,7 @@ def plot(rows: Rows, path: Path) -> None:
     axes.set_yticks(range(len(ordered)), [label for label, _ in ordered], fontsize=8)
     axes.set(xscale="log", xlabel="Seconds for the whole call", ylim=(-1, len(ordered)))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(color="#e8e8e8")
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=5, frameon=False, fontsize=9)

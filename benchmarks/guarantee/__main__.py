@@ -30,7 +30,7 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("data", type=Path, metavar="DATA")
     add("--seeds", type=int, default=1000, help="for each query and method (default: %(default)s)")
-    add("--epsilon", type=float, default=0.25, help="default: %(default)s")
+    add("--epsilon", type=float, default=0.2, help="default: %(default)s")
     add("--delta", type=float, default=0.1, help="default: %(default)s")
     add("--minutes", type=float, help="start no more seeds after this; the table says how many ran")
     add("--only", nargs="+", default=[""], metavar="TEXT", help="queries whose name holds one of these")
@@ -45,7 +45,7 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
 def run_counts(
     pool: Executor, subjects: list[Subject], options: argparse.Namespace, start: float
 ) -> dict[tuple[Subject, str], list[Estimate]]:
-    """Every cell advances by the same seeds, and one that is always exact stops after the first few."""
+    """All cells advance together, and one that is always exact stops after the first few."""
     results: dict[tuple[Subject, str], list[Estimate]] = {
         (s, name): [] for s in subjects for name in VARIANTS
     }
@@ -54,7 +54,9 @@ def run_counts(
     while done < options.seeds:
         seeds = range(done, min(options.seeds, done + (ROUND_SEEDS if done else PILOT_SEEDS)))
         jobs = {
-            (subject, name): pool.submit(trials.estimates, subject, seeds, VARIANTS[name] | accuracy)
+            (subject, name): pool.submit(
+                trials.estimates, subject, seeds[:: subject.stride], VARIANTS[name] | accuracy
+            )
             for (subject, name), so_far in results.items()
             if not (so_far and all(result.exact for result in so_far))
         }
@@ -83,7 +85,7 @@ def main(arguments: list[str] | None = None) -> int:
         tallies = {
             subject: pool.submit(trials.tallies, subject, max(1, options.seeds // 20), METHODS)
             for subject in subjects
-            if not is_count(parse(subject.sql))
+            if subject.stride == 1 and not is_count(parse(subject.sql))
         }
         counts = run_counts(pool, subjects, options, start)
         count_rows, sample_rows, faults = [], [], []

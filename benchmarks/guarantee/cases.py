@@ -26,6 +26,8 @@ class Subject:
     sql: str
     load: Callable[[], Connection]
     known: int | None = None
+    stride: int = 1
+    """A slow query takes only every `stride`th seed."""
 
 
 def _steps(seed: int, rows: int = STEPS) -> np.ndarray:
@@ -86,7 +88,11 @@ def real_queries(data: Path) -> list[Subject]:
     cases = [
         case for case in all_cases(data, "projections") + all_cases(data, "queries") if case.label in REAL
     ]
-    if data / "yeast" in data_sets(data):
-        cases.append(Case(data / "yeast", "label_words4", label_words(4)))
     cases = cases or [case for folder in data_sets(data) for case in read_cases(folder, "projections")[:1]]
-    return [Subject(c.label, c.sql, partial(connect, c.folder, threads=1), c.known) for c in cases]
+    subjects = [Subject(c.label, c.sql, partial(connect, c.folder, threads=1), c.known) for c in cases]
+    if data / "yeast" in data_sets(data):
+        load = partial(connect, data / "yeast", threads=1)
+        part = label_words(4).replace("id = src)", "id = src WHERE greatest(src, dst) < 1000)")
+        subjects.append(Subject("yeast/label_words4, 1,000 vertices", part, load))
+        subjects.append(Subject("yeast/label_words4", label_words(4), load, stride=5))
+    return subjects

@@ -42,7 +42,7 @@ def capped(conn: Connection, work: Callable[[], Any], cap: float, patience: floa
     watchdog = threading.Thread(target=interrupt_after_cap)
     watchdog.start()
     try:
-        record = median_run(call, min(patience, cap / 2))
+        record = median_run(call, min(patience, cap / 2), retries=0)
     finally:
         finished.set()
         watchdog.join()

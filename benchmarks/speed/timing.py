@@ -11,6 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from numba.core.event import install_timer
+
 Record = dict[str, Any]
 """One measurement, as saved: `seconds`, `value` and so on; or why there is none, in `skipped` or `error`."""
 
@@ -18,15 +20,12 @@ MAX_RUNS = 5
 IMPORT_SECONDS = 0.5
 
 
-def median_run(call: Callable[[int], Record], patience: float) -> Record:
+def median_run(call: Callable[[int], Record], patience: float, retries: int = 5) -> Record:
     """Time `call(0)`, `call(1)` ... for `patience` seconds; keep the first result and the median time.
 
     A run that imported modules or loaded kernels is made again, unless that was a negligible part of it.
     """
-    from numba.core.event import install_timer
-
     runs: list[Record] = []
-    discarded = 0
     while len(runs) < MAX_RUNS:
         compiling: list[float] = []
         modules = len(sys.modules)
@@ -36,8 +35,8 @@ def median_run(call: Callable[[int], Record], patience: float) -> Record:
             record = call(len(runs))
             seconds = time.perf_counter() - start
         warming = sum(compiling) + IMPORT_SECONDS * (len(sys.modules) > modules)
-        if warming > 0.05 * seconds and "stopped" not in record and discarded < MAX_RUNS:
-            discarded += 1
+        if warming > 0.05 * seconds and retries:
+            retries -= 1
             continue
         if "stopped" in record and runs:  # The cap spans all the runs, so it says nothing of this one.
             break

@@ -67,6 +67,7 @@ def _serve(pipe: Connection, folder: Path | None, config: dict[str, Any]) -> Non
     warnings.simplefilter("ignore", cqest.CqestWarning)  # The record says whether a count converged.
     conn = connect(folder, **config)
     conn.execute(f"SET max_temp_directory_size = '{SPILL_LIMIT}'")
+    conn.sql("SELECT 1").to_arrow_table()  # The first use of Arrow imports it.
     pipe.send("ready")
     while True:
         function = pipe.recv()
