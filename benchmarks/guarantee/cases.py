@@ -11,7 +11,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.workloads import Case, all_cases, connect, data_sets, label_words, path, read_cases
+from benchmarks.workloads import all_cases, connect, data_sets, label_words, path, read_cases
 
 Connection = duckdb.DuckDBPyConnection
 
