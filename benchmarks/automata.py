@@ -24,6 +24,7 @@ from cqest.control import Control
 
 EPSILON = 0.1
 GAP = 20
+TARGET_SECONDS = 60
 STARVED_RUNS = 40
 
 
@@ -140,7 +141,9 @@ def scaling(faults: list[str]) -> str:
         language(sizes[0])[0].count(sizes[0], method="fpras", epsilon=0.5)  # Loads the kernels.
         for size in sizes:
             model, truth = language(size)
-            found = model.count(size, method="fpras", epsilon=EPSILON, seed=1)
+            found = model.count(size, method="fpras", epsilon=EPSILON, seed=1, timeout=5 * TARGET_SECONDS)
+            if found.seconds > TARGET_SECONDS:
+                faults.append(f"{name}, n = {size}: over the target of {TARGET_SECONDS} s")
             auto = model.count(size, epsilon=EPSILON, seed=1)
             faults += [f"{name}, n = {size}: {e!r}" for e in (found, auto) if not agrees(e, truth)]
             error = "exact" if found.exact else f"{off_by(found, truth):.1%}"
