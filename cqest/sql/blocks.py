@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 from cqest.query import ROW
 from cqest.sql.catalog import ColumnInfo
@@ -59,7 +58,7 @@ class Subquery:
     fallback: str | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True, slots=True)
 class Column:
     """A stored or computed value of one table's row. Its SQL is `pieces`, joined by the table's alias."""
 
@@ -89,12 +88,19 @@ class Withheld:
 Values = Mapping[Column, "Expr | Withheld"]
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True, slots=True)
 class Expr:
     """The user's text, with the columns that it names picked out. `null` marks an outer join's padding."""
 
     parts: tuple[str | Column | Subquery, ...]
     null: bool = False
+    columns: list[Column] = field(init=False, compare=False)
+    tables: list[Table] = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        columns = [part for part in self.parts if isinstance(part, Column)]
+        self.columns = list(dict.fromkeys(columns)) if len(columns) > 1 else columns
+        self.tables = list(dict.fromkeys([column.table for column in columns]))
 
     @staticmethod
     def of(*pieces: str | Column | Subquery | Expr) -> Expr:
@@ -111,14 +117,6 @@ class Expr:
     def column(self) -> Column | None:
         """The column, if the expression is nothing more."""
         return self.parts[0] if len(self.parts) == 1 and isinstance(self.parts[0], Column) else None
-
-    @cached_property
-    def columns(self) -> list[Column]:
-        return list(dict.fromkeys(part for part in self.parts if isinstance(part, Column)))
-
-    @cached_property
-    def tables(self) -> list[Table]:
-        return list(dict.fromkeys(part.table for part in self.parts if isinstance(part, Column)))
 
     @property
     def subqueries(self) -> tuple[Subquery, ...]:

@@ -11,6 +11,7 @@ from cqest.sql.text import Span
 SET_OPERATORS = ("union", "except", "intersect")
 MODIFIERS = ("order", "limit", "offset", "fetch")
 _ONE_WORD = frozenset({"select", "from", "where", "having", "window", "qualify", "limit", "offset", "fetch"})
+_CLAUSE_WORDS = _ONE_WORD | {"group", "order", "using", "for", "into", *SET_OPERATORS}
 _JOIN_WORDS = frozenset(
     {"natural", "asof", "positional", "inner", "left", "right", "full", "outer", "cross", "semi", "anti"}
 )
@@ -66,8 +67,8 @@ def _starts_with_with(query: Span) -> bool:
 
 def clause_starts(query: Span) -> Iterator[tuple[str, int, int]]:
     """Each clause's name, its position, and the number of its keywords."""
-    for position, token in query.outer():
-        key = token.key
+    for position in query.find(_CLAUSE_WORDS):
+        key = query[position].key
         if key in _ONE_WORD:
             if key != "from" or query[position - 1].key != "distinct":
                 yield key, position, 1

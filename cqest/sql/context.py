@@ -115,6 +115,8 @@ class Environment:
         """The text before and after a query made from `span` that gives it the CTEs which it may name."""
         if self.home:
             raise Unflattenable("a view from another schema")
+        if not self.ctes:
+            return "", ""
         names, needed = set(span.names), []
         for cte in reversed(self.ctes):
             if cte.definition.name in names:

@@ -19,7 +19,7 @@ _PLAIN = word_set(
     "suffix starts_with ends_with regexp_matches regexp_replace regexp_extract position split_part isnan "
     "extract year month day hour date_part date_trunc date_diff strftime strptime row list_contains "
     "row_number rank dense_rank lag lead ntile range generate_series read_csv read_csv_auto read_parquet "
-    "read_json parquet_scan"
+    "read_json parquet_scan pandas_scan python_arrow_scan list_value now current_date"
 )
 _KEYWORDS = word_set(
     "select from where and or not in exists any all some on using join by having when then else case is "

@@ -25,7 +25,8 @@ def split_on(span: Span, connective: str) -> list[Span]:
         span = pending.pop().unwrapped()
         positions: list[int] = []
         betweens = 0
-        for position, token in span.outer():
+        for position in span.find(("and", "or", "between", "->")):
+            token = span[position]
             if token.key == "->" or (token.key == "or" and connective == "and"):
                 positions = []  # These bind more loosely than AND does.
                 break
@@ -57,7 +58,7 @@ def comparison(left: Expr, form: str, right: Expr, text: str) -> Condition:
 
 def read_conditions(span: Span, scope: Scope, environment: Environment) -> list[Condition]:
     """The conditions that must all be true."""
-    if "columns" in span.names and (expansions := column_expansions(span, scope, environment)):
+    if span.mentions("columns") and (expansions := column_expansions(span, scope, environment)):
         return [Condition(resolve_names(span, scope, environment, given), span.sql) for given in expansions]
     return [c for part in split_on(span, "and") for c in _read_one(part, scope, environment)]
 
@@ -92,8 +93,11 @@ def compare_alike(left: Expr, right: Expr, context: Context) -> bool:
 
 
 def _form(span: Span) -> tuple[str, list[Span]]:
-    outer = [(position, token.key) for position, token in span.outer()]
-    loose = [(position, key) for position, key in outer if key in _COMPARISONS or key in _LOOSE_WORDS]
+    loose = [
+        (at, token.key)
+        for at, token in span.outer()
+        if token.key in _COMPARISONS or token.key in _LOOSE_WORDS
+    ]
     keys = tuple(key for _, key in loose)
     first = loose[0][0] if loose else 0
     form, operands = "", []

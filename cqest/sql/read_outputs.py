@@ -31,7 +31,7 @@ class SelectItem:
         span, scope, environment = self.span, self._scope, self._environment
         if is_star(span):
             return list(expand_star(span, scope, environment))
-        expansions = (column_expansions(span, scope, environment) if "columns" in span.names else []) or [{}]
+        expansions = (column_expansions(span, scope, environment) if span.mentions("columns") else []) or [{}]
         if reasons := [reason for effect, reason in _NOT_PER_ROW.items() if effect in self.effects]:
             return [Withheld(reasons[0])] * len(expansions)
         if self._resolving:

@@ -151,8 +151,11 @@ def _named(item: Span, shape: Shape, environment: Environment, usage: Usage) -> 
     if is_stored:
         context.stored_tables.add(tuple(chain))
     elif all(fold(column.name) != "rowid" for column in columns) and (view := _view(chain, context)):
-        inner = Environment(context, home=None if view.local else view)
-        blocks = inline_query(table, item, view_body(view, context), inner, usage)
+        body = view_body(view, context)
+        if not _only_scans(body):
+            blocks = inline_query(
+                table, item, body, Environment(context, home=None if view.local else view), usage
+            )
     rowid = is_stored and not shape.renames and "rowid" in item.text.words
     return _source(table, blocks, None if shape.alias else chain[:-1], rowid)
 
@@ -193,6 +196,15 @@ def _view(chain: list[str], context: Context) -> View | None:
     else:
         views = [view for view in views if [fold(view.database), fold(view.schema)] == chain[:2]]
     return views[0] if len(views) == 1 and views[0].definition else None
+
+
+def _only_scans(body: Span) -> bool:
+    """Whether a view is just a file or a registered frame."""
+    shape = (
+        shape_of(body.cut(3)) if [token.key for token in body.cut(0, 3)] == ["select", "*", "from"] else None
+    )
+    is_call = shape is not None and shape.head[1].key == "("
+    return is_call and (body[3].name.startswith("read_") or body[3].name.endswith("_scan"))
 
 
 def view_body(view: View, context: Context) -> Span:

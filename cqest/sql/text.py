@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import re
 import string
-from collections.abc import Container, Iterator
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -96,29 +97,49 @@ def _comment_end(sql: str, position: int) -> int:
     return len(sql)
 
 
-class Text:
-    """`partner` maps each opening bracket, and each CASE, to the token that closes it."""
+def _without_comments(sql: str, tokens: list[Token]) -> tuple[str, list[Token]]:
+    """Blanks take the place of comments, so that a piece of the text can be followed by more."""
+    pieces, position = [], 0
+    for token in tokens:
+        if token.kind == "comment":
+            pieces += [sql[position : token.start], " " * (token.end - token.start)]
+            position = token.end
+    if not pieces:
+        return sql, tokens
+    return "".join(pieces) + sql[position:], [token for token in tokens if token.kind != "comment"]
 
-    def __init__(self, sql: str) -> None:
-        self.tokens = tokenize(sql)
-        comments = [token for token in self.tokens if token.kind == "comment"]
-        if comments:
-            pieces, position = [], 0
-            for comment in comments:
-                pieces += [sql[position : comment.start], " " * (comment.end - comment.start)]
-                position = comment.end
-            sql = "".join(pieces) + sql[position:]
-            self.tokens = [token for token in self.tokens if token.kind != "comment"]
-        self.sql = sql
+
+class Text:
+    """`partner` maps each opening bracket, and each CASE, to the token that closes it.
+
+    `places` has the tokens of each key at each depth, and `depths` the depth of each token.
+    """
+
+    def __init__(self, sql: str, tokens: list[Token] | None = None) -> None:
+        self.sql, self.tokens = (sql, tokens) if tokens else _without_comments(sql, tokenize(sql))
         self.partner: dict[int, int] = {}
-        self.depth = 0
+        self.places: dict[tuple[str, int], list[int]] = {}
+        self.depths: list[int] = []
         stack: list[int] = []
-        for index, token in enumerate(self.tokens):
-            if token.key in _CLOSERS:
-                stack.append(index)
-                self.depth = max(self.depth, len(stack))
-            elif stack and token.key == _CLOSERS[self.tokens[stack[-1]].key]:
-                self.partner[stack.pop()] = index
+        for index, (_, key, _, _, _) in enumerate(self.tokens):
+            self.depths.append(len(stack))
+            if key:
+                self.places.setdefault((key, len(stack)), []).append(index)
+                if key in _CLOSERS:
+                    stack.append(index)
+                elif stack and key == _CLOSERS[self.tokens[stack[-1]].key]:
+                    self.partner[stack.pop()] = index
+
+    @property
+    def depth(self) -> int:
+        return max(self.depths, default=0)
+
+    def with_star_for(self, span: Span) -> Text:
+        """The text with `*` in place of the span, which saves reading all of it again."""
+        start, end = span[0].start, span.last.end
+        star = Token("symbol", "*", "", start, start + 1)
+        tokens = [*self.tokens[: span.low], star, *self.tokens[span.high :]]
+        return Text(self.sql[:start] + "*".ljust(end - start) + self.sql[end:], tokens)
 
     @cached_property
     def words(self) -> frozenset[str]:
@@ -135,7 +156,7 @@ class Text:
         return Span(self, low, high)
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True, slots=True)
 class Span:
     """The tokens from `low` up to `high`. Methods take positions within the span."""
 
@@ -156,15 +177,18 @@ class Span:
 
     @property
     def last(self) -> Token:
-        return self[len(self) - 1]
+        return self.text.tokens[self.high - 1] if self.low < self.high else _NOTHING
 
     @property
     def sql(self) -> str:
         return self.text.sql[self[0].start : self.last.end] if self else ""
 
-    @cached_property
+    @property
     def names(self) -> frozenset[str]:
-        return frozenset(token.name for token in self if token.name)
+        return frozenset([token.name for token in self.text.tokens[self.low : self.high] if token.name])
+
+    def mentions(self, name: str) -> bool:
+        return name in self.text.words and name in self.names
 
     def cut(self, low: int, high: int | None = None) -> Span:
         end = self.high if high is None else self.low + high
@@ -185,8 +209,16 @@ class Span:
             yield index - self.low, tokens[index]
             index = partner.get(index, index) + 1
 
-    def find(self, keys: Container[str]) -> list[int]:
-        return [position for position, token in self.outer() if token.key in keys]
+    def find(self, keys: Iterable[str]) -> list[int]:
+        """The positions of these keys outside all brackets."""
+        low, high, found = self.low, self.high, []
+        depth = self.text.depths[low] if low < high else -1
+        for key in keys:
+            if places := self.text.places.get((key, depth)):
+                found += [
+                    index - low for index in places[bisect_left(places, low) : bisect_left(places, high)]
+                ]
+        return sorted(found)
 
     def split_at(self, positions: list[int]) -> list[Span]:
         lows = [0, *(position + 1 for position in positions)]

@@ -42,12 +42,22 @@ def unwrap_aggregates(query: Span, context: Context) -> Counted | None:
             item for item in items if item not in aggregates and item.last.name in clauses["where"].names
         ]
         outputs += "".join(f", {item.sql}" for item in constants)
+    if outputs == "*" and not conditions and _ends_at_where(query, clauses):
+        return Counted(query.text.with_star_for(clauses["select"]).span, words)
     if "where" in clauses:
         conditions.insert(0, f"({clauses['where'].sql})" if conditions else clauses["where"].sql)
     sql = f"SELECT {outputs} FROM {clauses['from'].sql if 'from' in clauses else '(SELECT 1)'}"
     sql += f" WHERE {' AND '.join(conditions)}" if conditions else ""
     sql += f" USING SAMPLE {clauses['sample'].sql}" if "sample" in clauses else ""
     return Counted(Text(f"{before} {sql}").span, words)
+
+
+def _ends_at_where(query: Span, clauses: dict[str, Span]) -> bool:
+    """Whether the query is just SELECT, FROM and perhaps WHERE, with nothing to take out."""
+    names = list(clauses)
+    return (
+        names in (["select", "from"], ["select", "from", "where"]) and clauses[names[-1]].high == query.high
+    )
 
 
 def _aggregating_select(query: Span, context: Context) -> tuple[str, dict[str, Span]]:
