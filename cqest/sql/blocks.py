@@ -10,6 +10,7 @@ from cqest.sql.catalog import ColumnInfo
 from cqest.sql.text import Span, quote
 
 MAX_BRANCHES = 64
+_MAX_GROWTH = 1_000
 
 
 class Unflattenable(Exception):
@@ -134,9 +135,12 @@ class Expr:
             return self
         if self.column:
             return available(values[self.column])
-        return Expr.of(
-            *(available(values[p]) if isinstance(p, Column) and p in values else p for p in self.parts)
-        )
+        pieces = [available(values[p]) if isinstance(p, Column) and p in values else p for p in self.parts]
+        if sum(len(piece.parts) for piece in pieces if isinstance(piece, Expr)) > _MAX_GROWTH + 10 * len(
+            pieces
+        ):
+            raise Unflattenable("an expression that grows too long when those under it are written out")
+        return Expr.of(*pieces)
 
 
 def available(value: Expr | Withheld) -> Expr:

@@ -27,7 +27,10 @@ class Need(Enum):
 
 @dataclass
 class Context:
-    """`opaque` holds the FROM items that turned out to need running in full, with the reason."""
+    """`opaque` holds the FROM items that turned out to need running in full, with the reason.
+
+    `unpadded` has, for a column that a LEFT JOIN pads with NULLs, the column that it came from.
+    """
 
     lookups: Lookups
     functions: Functions
@@ -35,6 +38,7 @@ class Context:
     opaque: dict[Span, str] = field(default_factory=dict)
     stored_tables: set[tuple[str, ...]] = field(default_factory=set)
     view_bodies: dict[View, Span] = field(default_factory=dict)
+    unpadded: dict[Column, Column] = field(default_factory=dict)
     cte_names: set[str] = field(default_factory=set)
     tables_read: int = 0
     depth: int = 0

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 from cqest.sql.blocks import MAX_BRANCHES, Block, Column, Condition, Expr, Table, Unflattenable
 from cqest.sql.clauses import JoinStep, split_joins
 from cqest.sql.context import Environment
@@ -14,6 +16,7 @@ from cqest.sql.read_sources import Source, read_source
 from cqest.sql.scope import Item, Scope
 from cqest.sql.text import Span, fold, quote
 
+_LATERAL = "a lateral join"
 _LEFT_TO_DUCKDB = {"full": "a FULL JOIN", "asof": "an ASOF JOIN", "positional": "a POSITIONAL JOIN"}
 
 
@@ -24,10 +27,21 @@ def flatten_from(clause: Span | None, environment: Environment, as_set: bool, ou
     usage = Usage(as_set, alone=len(trees) == 1 and not clause.find(("join",)) and not is_join(clause))
     scope, blocks = Scope(), [Block(())]
     for tree in trees:
-        before = clause.cut(0, max(0, tree.low - clause.low - 1))
-        source = _flatten_tree(tree, environment, usage, scope, before, outer)
+        first, *steps = split_joins(tree)
+        source = _read(first.item, environment, usage, scope, _before(clause, tree), outer)
+        if not source.lateral:
+            source, steps = _join_all(source, [first, *steps], environment, usage, scope, outer), []
         blocks = source.blocks if tree is trees[0] and not source.lateral else _product(blocks, source)
         scope.add(source.scope)
+        # What is joined to a lateral item is joined to the items that it reads too.
+        for previous, step in zip([first, *steps], steps, strict=False):
+            if step.using or step.words - {"cross"}:
+                raise Unflattenable(_LATERAL)
+            before = clause.cut(0, previous.through.high - clause.low)
+            source = _read(step.item, environment, usage, scope, before, outer)
+            blocks = _product(blocks, source)
+            scope.add(source.scope)
+            blocks = apply_where(blocks, step.on, scope, environment) if step.on else blocks
     scope.outer = outer
     return Source(scope, blocks)
 
@@ -38,30 +52,42 @@ def is_join(item: Span) -> bool:
 
 def _product(left: list[Block], right: Source) -> list[Block]:
     if right.lateral and right.table:
-        return [fuse_lateral(block, right.table, right.lateral, "a lateral join") for block in left]
+        return [fuse_lateral(block, right.table, right.lateral, _LATERAL) for block in left]
     if len(left) * len(right.blocks) > max(MAX_BRANCHES, len(left), len(right.blocks)):
         raise Unflattenable(f"joined unions that make more than {MAX_BRANCHES} branches")
     return [block.times(other) for block in left for other in right.blocks]
 
 
-def _flatten_tree(
-    tree: Span, environment: Environment, usage: Usage, beside: Scope, before: Span, outer: Scope | None
-) -> Source:
-    def read(item: Span, left: Scope, left_span: Span) -> Source:
-        if is_join(item):
-            return _flatten_tree(item.inside(0), environment, usage, left, left_span, outer)
-        return read_source(item, environment, usage, left, left_span)
+def _before(clause: Span, tree: Span) -> Span:
+    return clause.cut(0, max(0, tree.low - clause.low - 1))
 
-    first, *steps = split_joins(tree)
-    source = read(first.item, beside, before)
-    if source.lateral and steps:
-        raise Unflattenable("a lateral join that is joined further")
-    previous = first
-    for step in steps:
+
+def _read(
+    item: Span, environment: Environment, usage: Usage, left: Scope, left_span: Span, outer: Scope | None
+) -> Source:
+    if not is_join(item):
+        return read_source(item, environment, usage, left, left_span)
+    steps = split_joins(item.inside(0))
+    source = _read(steps[0].item, environment, usage, left, left_span, outer)
+    if source.lateral:
+        raise Unflattenable(_LATERAL)
+    return _join_all(source, steps, environment, usage, left, outer)
+
+
+def _join_all(
+    source: Source,
+    steps: list[JoinStep],
+    environment: Environment,
+    usage: Usage,
+    beside: Scope,
+    outer: Scope | None,
+) -> Source:
+    """`source` is the item of the first step."""
+    for previous, step in pairwise(steps):
         source.scope.beside, source.scope.outer = beside, None
-        right = read(step.item, source.scope, previous.through)
+        right = _read(step.item, environment, usage, source.scope, previous.through, outer)
         source.scope.outer = outer
-        source, previous = _join(source, right, step, environment), step
+        source = _join(source, right, step, environment)
     return source
 
 
@@ -110,7 +136,7 @@ def _joined(
         blocks = [block.where(on) for block in _product(left.blocks, right)]
         return apply_where(blocks, step.on, scope, environment) if step.on else blocks
     if right.lateral:
-        raise Unflattenable("a lateral join")
+        raise Unflattenable(_LATERAL)
     if step.on:
         on = read_conditions(step.on, scope, environment)
     text = step.on.sql if step.on else " AND ".join(condition.text for condition in on)

@@ -33,7 +33,7 @@ def flatten_left_join(
     """
     blocks = []
     for block in left:
-        if padded := _padded(block, right, on):
+        if padded := _padded(block, right, on, context):
             blocks.append(padded)
             continue
         matched = [block.times(part).where(on) for part in right.blocks]
@@ -77,7 +77,7 @@ def _null(column: Column, context: Context) -> Expr:
     return Expr((f"(SELECT {column.sql()} FROM {column.table.item(ROW)} LIMIT 0)", Subquery()), null=True)
 
 
-def _padded(left: Block, right: Source, on: list[Condition]) -> Block | None:
+def _padded(left: Block, right: Source, on: list[Condition], context: Context) -> Block | None:
     """Joins `left` to its own distinct keys LEFT JOIN `right`, which is no larger than the two tables."""
     table = right.table
     if table is None or len(right.blocks) > 1 or len(right.blocks[0].tables) > 1:
@@ -93,11 +93,10 @@ def _padded(left: Block, right: Source, on: list[Condition]) -> Block | None:
     if not joined.issuperset(keys):
         return None  # A key that only filters the left side would repeat the right side's rows.
     names = {key: f"cq_keys.cq_k{index}" for index, key in enumerate(keys)}
-    listed = ", ".join(f"{key.sql()} AS cq_k{index}" for index, key in enumerate(keys))
     columns = ", ".join([*names.values(), *(column.sql("cq_right") for column in table.columns)])
     padded = Table(
         table.name,
-        f"(SELECT {columns} FROM (SELECT DISTINCT {listed} FROM {keys[0].table.item(ROW)}) AS cq_keys "
+        f"(SELECT {columns} FROM ({_key_values(keys, context)}) AS cq_keys "
         f"LEFT JOIN {table.item('cq_right')} "
         f"ON {all_of(on).render(lambda column: names.get(column) or column.sql('cq_right'))})",
         [column.info for column in (*keys, *table.columns)],
@@ -106,8 +105,18 @@ def _padded(left: Block, right: Source, on: list[Condition]) -> Block | None:
     )
     own = [Expr((column,)) for column in padded.columns]
     rejoin = [comparison(Expr((key,)), "same", copy, key.label) for key, copy in zip(keys, own, strict=False)]
+    context.unpadded.update(zip(padded.columns[len(keys) :], table.columns, strict=True))
     values = dict(zip(table.columns, own[len(keys) :], strict=True))
     return left.times(Block((padded,), tuple(rejoin), values=values))
+
+
+def _key_values(keys: list[Column], context: Context) -> str:
+    """Every value of the keys, once. More do no harm, so no LEFT JOIN has to run the one before it."""
+    is_padded = all(key in context.unpadded for key in keys)
+    keys = [context.unpadded[key] for key in keys] if is_padded else keys
+    listed = ", ".join(f"{key.sql()} AS cq_k{index}" for index, key in enumerate(keys))
+    nulls = f" UNION SELECT {', '.join(['NULL'] * len(keys))}" if is_padded else ""
+    return f"SELECT DISTINCT {listed} FROM {keys[0].table.item(ROW)}{nulls}"
 
 
 def _is_key_lookup(condition: Condition, right: Table) -> bool:

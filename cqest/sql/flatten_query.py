@@ -35,6 +35,8 @@ def without_wrappers(
     query: Span, environment: Environment
 ) -> tuple[Span, Environment, list[dict[str, Span]]]:
     """The SELECT or set operation inside, the CTEs that it sees, and each level's ORDER BY and LIMIT."""
+    if query.text.has_reserved_name:
+        raise Unflattenable("a name that starts with cq_")
     levels = []
     while True:
         clause = split_with(query)

@@ -65,9 +65,10 @@ class Functions:
         return self._by_name.get(name, [])
 
     def effects(self, expression: Span) -> set[str]:
-        """Which of `aggregate`, `window`, `unnest`, `macro` and `subquery` it holds, outside subqueries.
+        """Which of `aggregate`, `window`, `unnest`, `macro` and `capture` it holds, outside subqueries.
 
-        `macro` is a user's macro, and `subquery` one in a macro's body.
+        `macro` is a user's macro. `capture` is a macro with a subquery or a lambda in its body, whose own
+        names DuckDB may take for those in its arguments.
         """
         found: set[str] = set()
         for position in calls(expression, subqueries=False):
@@ -94,7 +95,7 @@ class Functions:
                     body = Text(function.definition).span
                     found |= self.effects(body)
                     found |= set() if function.builtin else {"macro"}
-                    found |= {"subquery"} if "select" in body.names else set()
+                    found |= {"capture"} if not body.names.isdisjoint(("select", "lambda")) else set()
             self._effects[name] = frozenset(found)
         return self._effects[name]
 

@@ -35,7 +35,7 @@ def fuse_tables(
     stored = [column for table in aliases for column in table.columns]
     columns = list(dict.fromkeys(stored + [column for column in used if column.table in chosen]))
     fused = Table(
-        "+".join(table.name for table in aliases),
+        "+".join(table.name for table in aliases if table.name),
         f"(SELECT {', '.join(map(spell, columns))} FROM {items} WHERE {all_of(inside).render(spell)})",
         [column.info for column in columns],
         renamed=True,

@@ -12,7 +12,7 @@ from cqest.sql.resolve_subqueries import resolve_subquery
 from cqest.sql.scope import Scope
 from cqest.sql.text import Span, Token
 
-_NEEDS_GRAMMAR = frozenset({"->", "{", ":", ":=", "=>", "lambda", "for", "as", "interval", "extract"})
+_NEEDS_GRAMMAR = frozenset({"->", "{", ":", ":=", "=>", "lambda", "for", "interval", "extract"})
 # These name the fields of their result after the columns that they are given.
 _READ_NAMES = frozenset({"alias", "struct_pack", "struct_insert", "struct_update", "union_value"})
 
@@ -42,7 +42,9 @@ def resolve_names(
         expr = edited(span, sorted([*whole, *known_names(span, scope, (), taken)], key=_start))
         if not stands_alone(Expr.of(expr, " IS NULL"), environment.context.lookups):
             raise
-    return Expr((*expr.parts, Subquery())) if "subquery" in effects else expr
+    if "capture" in effects and expr.columns:
+        raise Unflattenable("a macro with a subquery or a lambda")
+    return Expr((*expr.parts, Subquery())) if "capture" in effects else expr
 
 
 def _start(edit: Edit) -> int:
@@ -81,16 +83,22 @@ def _is_plain(span: Span, own: list[tuple[int, Token]], scope: Scope) -> bool:
     for position, token in own:
         if token.key in _NEEDS_GRAMMAR:
             return False
-        if token.key and token.name and token.key not in OPERATORS:
+        if _is_operand(token) and _is_operand(span[position + 1]):
+            return False
+        if token.key and _is_operand(token):
             is_known = span[position + 1].key in ("(", ".") or cannot_be_column(span, position)
             if not is_known and not scope.knows(token.name):
                 return False
     return True
 
 
+def _is_operand(token: Token) -> bool:
+    return bool(token.name) and token.key not in OPERATORS and token.key != "as"
+
+
 def _columns(span: Span, own: list[tuple[int, Token]], scope: Scope, grammar: Names | None) -> Iterator[Edit]:
     for position, token in own:
-        if not token.name or token.key in OPERATORS or span[position - 1].key == ".":
+        if not _is_operand(token) or span[position - 1].key == ".":
             continue
         is_call = span[span.chain_end(position)].key == "("
         chain = span.chain(position)[: -1 if is_call else None]

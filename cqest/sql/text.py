@@ -29,6 +29,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _COMMENT_EDGE = re.compile(r"/\*|\*/")
+_OPENS = re.compile(r"\s*(\(|--|/\*)")
 _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 _CLOSERS = {"(": ")", "[": "]", "{": "}", "case": "end"}
 
@@ -45,6 +46,9 @@ def fold(name: str) -> str:
 
 def word_set(words: str) -> frozenset[str]:
     return frozenset(words.split())
+
+
+_BEFORE_OPERAND = word_set("select distinct where on and or by when then else ( , = < > <= >= <> != + - /")
 
 
 def quote(name: str) -> str:
@@ -77,7 +81,10 @@ def tokenize(sql: str) -> list[Token]:
         elif kind == "word":
             name = fold(match[kind])
             is_label = previous == "." or (previous == "as" and name not in ("not", "materialized"))
-            key = "" if is_label else name
+            is_column = (name == "exists" and not _OPENS.match(sql, position)) or (
+                name == "between" and previous in _BEFORE_OPERAND
+            )
+            key = "" if is_label or is_column else name
         elif kind == "quoted":
             name = fold(match[kind][1:-1].replace('""', '"'))
         elif match[kind] == "/*":
@@ -144,6 +151,11 @@ class Text:
     @cached_property
     def words(self) -> frozenset[str]:
         return self.span.names
+
+    @cached_property
+    def has_reserved_name(self) -> bool:
+        """Whether it has a name that could hide one of the aliases that translation makes."""
+        return any(word.startswith("cq_") for word in self.words)
 
     @property
     def span(self) -> Span:

@@ -166,6 +166,13 @@ def test_large_queries_stay_on_the_fast_path(conn):
     assert fallbacks(translated(conn, f"FROM e a, e b WHERE {nested}")) == {}
 
 
+def test_expressions_do_not_grow_without_bound(conn):
+    steps = "".join(
+        f", c{n + 1} AS MATERIALIZED (SELECT src + src - src AS src FROM c{n})" for n in range(15)
+    )
+    assert count(conn, f"WITH c0 AS (FROM e){steps} SELECT DISTINCT src FROM c15") == 3
+
+
 def test_deeply_nested_queries_are_still_counted(conn):
     assert count(conn, "FROM (" * 60 + "FROM e" + ")" * 60) == 5
 
