@@ -124,6 +124,8 @@ def _matches(values: list[Expr], inner: Block, negated: bool, text: str, context
     left, right = context.describe(value), context.describe(member)
     if not (is_ordered(left) and is_ordered(right) and comparison_type(left, right, context.lookups)):
         raise Unflattenable("IN over nested or collated values")
+    if left.type != right.type and "TIMESTAMP WITH TIME ZONE" in (left.type, right.type):
+        raise Unflattenable("IN, which casts in UTC where = casts in the connection's time zone")
     tests = [comparison(value, "=", member, text)]
     if negated:
         tests += [Condition(Expr.of(side, " IS NULL"), text) for side in (value, member)]

@@ -11,7 +11,7 @@ from cqest.sql.context import Environment, Need
 from cqest.sql.flatten_distinct import flatten_distinct
 from cqest.sql.inline_queries import with_types
 from cqest.sql.text import Span, fold
-from cqest.sql.value_types import is_integer
+from cqest.sql.value_types import is_integer, is_ordered
 
 _CORRELATED = "a UNION that reads the enclosing query"
 
@@ -92,8 +92,8 @@ def _coerced(
         type_ = '"NULL"' if source is None else columns[source].type
         if isinstance(output, Expr) and (type_ != wanted.type or source is None):
             lossless = type_ == '"NULL"' or (is_integer(type_) and is_integer(wanted.type))
-            # In a longer chain a value may pass through other types, and structs are merged by name.
-            if not lossless and (not is_pair or "STRUCT" in wanted.type or "UNION" in wanted.type):
+            # In a longer chain a value may pass through other types, and nested values are not just cast.
+            if not lossless and not (is_pair and is_ordered(wanted)):
                 raise Unflattenable(f"a UNION that casts {type_} to {wanted.type}")
             output = Expr.of("CAST(", output, f" AS {wanted.type})")
         outputs.append(output)
