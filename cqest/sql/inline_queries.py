@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from cqest.sql.blocks import Block, Expr, Table, Unflattenable, Withheld
+from cqest.sql.blocks import Block, Column, Expr, Table, Unflattenable, Withheld
 from cqest.sql.context import Context, Environment, Need
 from cqest.sql.flatten_semi_joins import sealed
 from cqest.sql.text import Span
@@ -73,7 +73,7 @@ def _is_scan(blocks: list[Block]) -> bool:
 
 def _as_source(block: Block, table: Table, item: Span, usage: Usage) -> Block:
     inexact = {key for key in block.keys if not is_exact(key)}
-    values: dict = {}
+    values: dict[Column, Expr | Withheld] = {}
     for column, output in zip(table.columns, block.outputs, strict=True):
         if isinstance(output, Withheld):
             output = Withheld(output.reason, item)

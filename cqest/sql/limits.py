@@ -13,7 +13,7 @@ MAX_NESTING = 250
 MAX_TABLES = 1_000
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=2)
 def check_limits(sql: str) -> Text:
     """The tokens of `sql`, if it is within the limits on length, nesting and table count."""
     if len(sql) > MAX_CHARACTERS:

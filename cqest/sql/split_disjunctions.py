@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from cqest.sql.blocks import MAX_BRANCHES, Block, Condition, Expr, all_of
+from cqest.sql.blocks import MAX_BRANCHES, Block, Condition, Expr, Table, all_of
 from cqest.sql.links import EQUALITIES
 
 Option = tuple[Condition, ...]
@@ -60,7 +60,7 @@ def _any_of(options: list[Option]) -> Condition:
 
 def _by_table(options: tuple[Option, ...]) -> list[Option]:
     """Options that read the same single table make one filter. Joins come last, to be excluded least."""
-    single: dict[tuple, list[Option]] = {}
+    single: dict[tuple[Table, ...], list[Option]] = {}
     several: list[Option] = []
     for option in options:
         tables = all_of(option).tables

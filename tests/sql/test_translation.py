@@ -125,6 +125,11 @@ def test_a_python_function_with_side_effects_is_refused(conn):
         count(conn, "FROM e WHERE roll(src) > 1")
 
 
+def test_count_of_a_whole_row_is_refused(conn):
+    with pytest.raises(cqest.UnsupportedError, match="name a column"):
+        count(conn, "SELECT count(e.*) FROM e")
+
+
 def test_a_command_written_as_a_table_function_is_refused(conn):
     with pytest.raises(cqest.QueryError, match="read-only"):
         count(conn, "FROM truncate_duckdb_logs()")
