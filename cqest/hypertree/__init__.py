@@ -19,7 +19,7 @@ def decompose(edges: Mapping[Any, Iterable[Hashable]] | str, max_width: int | No
     """A hypertree decomposition of the least width.
 
     `edges` maps each edge's name to its variables, or is text in the HyperBench format. The search counts
-    its steps, and past some seconds' worth it returns the best decomposition it has, with `optimal=False`.
+    its steps, and past a fixed number of them it returns the best decomposition it has, with `optimal=False`.
     If that is wider than `max_width` it raises `LimitError`, which says whether a narrower one can exist.
 
     >>> decompose({"R": ["x", "y"], "S": ["y", "z"], "T": ["z", "x"]}).width
