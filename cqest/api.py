@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from cqest.control import Control
 from cqest.counting import race
+from cqest.counting.race.verdict import Window, exact_estimate
 from cqest.database import Loaded, open_session
 from cqest.estimate import Estimate
 from cqest.options import Options, flag, whole_number
@@ -48,8 +49,13 @@ def estimate_cardinality(
     """
     options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
     with controlled(options) as control:
-        may_sum = method in ("auto", "exact")
-        return _read(sql, conn, params, control, rows=False, may_sum=may_sum)._estimate(options, control)
+        with open_session(conn, control) as session:
+            query = session.translate(sql, params, rows=False)
+            may_sum = method in ("auto", "exact")
+            if may_sum and (count := session.count_directly(query)) is not None:
+                return exact_estimate(Window(query.limit, query.offset)(count), "exact", options, control)
+            loaded = session.load(query, may_sum=may_sum)
+        return PreparedQuery(query, loaded, control)._estimate(options, control)
 
 
 def sample_answers(
@@ -152,20 +158,12 @@ def controlled(options: Options) -> Iterator[Control]:
 
 
 def _read(
-    sql: Sql,
-    conn: Connection,
-    params: Parameters,
-    control: Control,
-    *,
-    rows: bool,
-    empty: bool = False,
-    may_sum: bool = False,
+    sql: Sql, conn: Connection, params: Parameters, control: Control, *, rows: bool, empty: bool = False
 ) -> PreparedQuery:
     with open_session(conn, control) as session:
         query = session.translate(sql, params, rows=rows)
         control.report("reading the tables")
-        loaded = session.load(_without_rows(query) if empty else query, may_sum=may_sum)
-        return PreparedQuery(query, loaded, control)
+        return PreparedQuery(query, session.load(_without_rows(query) if empty else query), control)
 
 
 def _without_rows(query: Query) -> Query:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from duckdb.sqltypes import DuckDBPyType
@@ -17,6 +18,15 @@ _CHANGED_BY_EXPORT = frozenset({"uhugeint", "interval", "time with time zone"})
 # Arrow's form of these others does not cast back, or does not survive all of Arrow's kernels.
 _AS_TEXT = _CHANGED_BY_EXPORT | {"hugeint", "bit", "bignum"}
 _NESTED = frozenset({"list", "array", "map", "struct", "tuple", "union"})
+
+
+def as_integers(sql: str, type_: str, *, verbatim: bool) -> str | None:
+    """An expression that an `IntegerColumn` can hold in place of `sql`, if there is one."""
+    if type_.startswith("ENUM(") and type_.endswith(")"):
+        return f"system.main.enum_code({sql})"
+    decimal = re.fullmatch(r"DECIMAL\((\d+), ?\d+\)", type_)
+    fits = int(decimal[1]) <= 18 if decimal else type_ in ("FLOAT", "DOUBLE") and not verbatim
+    return sql if fits or type_ in INTEGER_LIKE else None
 
 
 def is_byte_like(type_: str) -> bool:

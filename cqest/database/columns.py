@@ -129,10 +129,26 @@ def hashable_type(type_: pa.DataType, nbytes: int) -> pa.DataType | None:
 
 
 def _integers(chunk: pa.Array) -> NDArray[Any]:
-    """The chunk's buffer, whatever lies under its NULLs."""
+    """Integers with the order and equality of the chunk's values, and anything for its NULLs."""
     if pa.types.is_boolean(chunk.type):
         chunk = chunk.cast(pa.int8())
     elif isinstance(chunk.type, pa.BaseExtensionType):
         chunk = chunk.storage
-    dtype = np.dtype(f"{'u' if pa.types.is_unsigned_integer(chunk.type) else 'i'}{chunk.type.byte_width}")
-    return np.frombuffer(chunk.buffers()[1], dtype, len(chunk), chunk.offset * dtype.itemsize)
+    width = chunk.type.byte_width
+    words = max(1, width // 8)  # A DECIMAL of up to 18 digits lies in the first of its two words.
+    dtype = np.dtype(f"{'u' if pa.types.is_unsigned_integer(chunk.type) else 'i'}{width // words}")
+    values = np.frombuffer(chunk.buffers()[1], dtype, words * len(chunk), chunk.offset * width)
+    if pa.types.is_floating(chunk.type):
+        return _float_ranks(values)
+    return values if words == 1 else values[::words].copy()
+
+
+def _float_ranks(bits: NDArray[Any]) -> NDArray[Any]:
+    """A float is a sign and a magnitude, so -0.0 becomes 0. All NaNs become one value above infinity."""
+    infinity = np.array(np.inf, f"f{bits.itemsize}").view(bits.dtype)
+    ranks = bits & np.iinfo(bits.dtype).max
+    nans = ranks > infinity
+    if bits.min(initial=0) < 0:
+        ranks *= bits >> (8 * bits.itemsize - 1) | 1
+    ranks[nans] = infinity + 1
+    return ranks

@@ -1,4 +1,4 @@
-"""Gives columns that must agree on their codes one order-preserving int32 code for each value."""
+"""Gives columns that must agree on their codes one int32 code for each value."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from cqest.coded import Codes
 from cqest.control import Control
-from cqest.database import carriers
+from cqest.database import carriers, hashing
 from cqest.database.columns import ArrowColumn, IntegerColumn, hashable_type
 from cqest.database.guest import Guest
 from cqest.database.scans import MAX_ROWS, Item
@@ -27,7 +27,9 @@ _DENSE = 4
 _TABLE = 32
 _SMALL_RANGE = 1024
 _LARGE_RANGE = 1 << 26  # Past this, arrays indexed by code are too big to leave mostly empty.
-_BLOCK = 1 << 22
+_LONG_WORK = 1 << 20
+# Fewer rows than this are not worth compiling a kernel or starting a thread.
+_MANY_ROWS = 1 << 18
 # From here on DuckDB's parallel sort of text beats Arrow's.
 _MANY_VALUES = 100_000
 
@@ -52,15 +54,25 @@ class Dictionary:
 
 
 def encode(
-    guest: Guest, items: Sequence[Item], equality: Equality, parameters: Mapping[str, object], part: str
+    guest: Guest,
+    items: Sequence[Item],
+    equality: Equality,
+    parameters: Mapping[str, object],
+    part: str,
+    *,
+    ranked: bool,
 ) -> Dictionary:
-    """Integer columns are used up: their arrays become the codes."""
+    """Integer columns are used up: their arrays become the codes.
+
+    If `ranked`, the codes follow DuckDB's order and depend on the data alone. If not, they only tell
+    which values are equal.
+    """
     integers = [item.column for item in items if isinstance(item.column, IntegerColumn)]
     if len(integers) == len(items):
-        size, codes = _encode_integers(integers, guest.control, part)
+        size, codes = _encode_integers(integers, guest.control, part, ranked)
         nulls = [column.nulls for column in integers]
     else:
-        size, codes = _encode_values(guest, items, equality, parameters, part)
+        size, codes = _encode_values(guest, items, equality, parameters, part, ranked)
         nulls = [column < 0 if column.min(initial=0) < 0 else None for column in codes]
     for column, mask in zip(codes, nulls, strict=True):
         if mask is not None:
@@ -69,7 +81,9 @@ def encode(
     return Dictionary(max(1, size + bool(with_nulls)), dict(zip(items, codes, strict=True)), with_nulls)
 
 
-def _encode_integers(columns: list[IntegerColumn], control: Control, part: str) -> tuple[int, list[Codes]]:
+def _encode_integers(
+    columns: list[IntegerColumn], control: Control, part: str, ranked: bool
+) -> tuple[int, list[Codes]]:
     low = min((column.low for column in columns if column.low is not None), default=0)
     high = max((column.high for column in columns if column.high is not None), default=0)
     rows = sum(len(column.values) for column in columns)
@@ -78,17 +92,21 @@ def _encode_integers(columns: list[IntegerColumn], control: Control, part: str) 
         low = 0
     if high - low < dense:
         return high - low + 1, [_offsets(column, low, control) for column in columns]
-    if high - low < min(_TABLE * rows, MAX_ROWS - 1, control.memory // 20):
+    if rows >= _MANY_ROWS:
+        words, places = hashing.hash_integers(columns, control, part)
+        if ranked:
+            values = words.view(np.uint64 if high >= 2**63 else np.int64)
+            _look_up(_inverse(_patiently(values.argsort, len(values), control)), places, control)
+        return len(words), places
+    if high - low < min(_TABLE * rows, control.memory // 20):
         return _close_gaps(
             [_offsets(column, low, control) for column in columns], columns, high - low, control
         )
-    control.reserve(40 * rows, part)
     narrow = all(column.values.dtype == np.int32 for column in columns)
     dtype = np.int32 if narrow else np.uint64 if high >= 2**63 else np.int64
     arrays = [pa.chunked_array([pa.array(c.values.astype(dtype, copy=False), mask=c.nulls)]) for c in columns]
     distinct, places = _hash(arrays, control)
-    order = _patiently(lambda: np.argsort(distinct.to_numpy()), len(distinct), control)
-    return len(distinct), _look_up(_inverse(order), places, control)
+    return len(distinct), _look_up(_inverse(np.argsort(distinct.to_numpy())), places, control)
 
 
 def _offsets(column: IntegerColumn, low: int, control: Control) -> Codes:
@@ -108,9 +126,7 @@ def _close_gaps(
     for codes, column in zip(offsets, columns, strict=True):
         if column.nulls is not None:
             np.putmask(codes, column.nulls, 0)
-        for start in range(0, len(codes), _BLOCK):
-            control.check()
-            present[codes[start : start + _BLOCK]] = True
+        present[codes] = True
     used = np.flatnonzero(present)
     ranks = np.empty(highest + 1, np.int32)
     ranks[used] = np.arange(len(used), dtype=np.int32)
@@ -118,7 +134,12 @@ def _close_gaps(
 
 
 def _encode_values(
-    guest: Guest, items: Sequence[Item], equality: Equality, parameters: Mapping[str, object], part: str
+    guest: Guest,
+    items: Sequence[Item],
+    equality: Equality,
+    parameters: Mapping[str, object],
+    part: str,
+    ranked: bool,
 ) -> tuple[int, list[Codes]]:
     """NULL gets -1."""
     columns = [item.column for item in items if isinstance(item.column, ArrowColumn)]
@@ -131,7 +152,12 @@ def _encode_values(
         ends = np.cumsum([len(array) for array in arrays])
         places = np.split(np.arange(len(values), dtype=np.int32), ends[:-1])
     else:
-        values, places = _hash([array.cast(hashable) for array in arrays], guest.control)
+        arrays = [array.cast(hashable) for array in arrays]
+        large = sum(map(len, arrays)) >= _MANY_ROWS and hashing.holds_bytes(hashable)
+        hashed = hashing.hash_bytes(arrays, guest.control, part) if large else None
+        values, places = hashed or _hash(arrays, guest.control)
+        if equality is Equality.BYTES and not ranked:
+            return len(values), places
         field = field.with_type(hashable)
     if equality is Equality.BYTES and hashable is not None and len(values) < _MANY_VALUES:
         import pyarrow.compute as pc
@@ -194,17 +220,23 @@ def _inverse(order: NDArray[Any]) -> Codes:
 def _look_up(ranks: Codes, places: list[Codes], control: Control) -> list[Codes]:
     """Replace each place by its rank, and leave -1 as it is."""
     table = np.append(ranks, np.int32(-1))
-    for column in places:
-        for start in range(0, len(column), _BLOCK):
-            control.check()
-            block = column[start : start + _BLOCK]
-            block[:] = table.take(block)
+    blocks = [column[i : i + _MANY_ROWS] for column in places for i in range(0, len(column), _MANY_ROWS)]
+
+    def replace(block: Codes) -> None:
+        control.check()
+        block[:] = table.take(block)
+
+    if len(blocks) > len(places):
+        control.map(replace, blocks)
+    else:
+        for block in blocks:
+            replace(block)
     return places
 
 
 def _patiently(work: Callable[[], Result], rows: int, control: Control) -> Result:
     """Do work that cannot be stopped. If it may take long, a timeout or Ctrl-C leaves it to end alone."""
-    if rows < _BLOCK // 4:
+    if rows < _LONG_WORK:
         return work()
     future: Future[Result] = Future()
 

@@ -51,9 +51,11 @@ class Engine:
         self.conn = conn
         self.scope = scope or Scope({}, {})
 
-    def bind(self, sql: str, parameters: Parameters = None) -> Signature:
-        """Runs nothing, and leaves the transaction alive whatever the error."""
-        return self._call(partial(_seam.bind, self.conn, sql, values=self._used(sql, parameters)))
+    def bind(
+        self, sql: str, parameters: Parameters = None, *, parsed: duckdb.Statement | None = None
+    ) -> Signature:
+        """Runs nothing, and leaves the transaction alive whatever the error. `parsed` saves parsing `sql`."""
+        return self._call(partial(_seam.bind, self.conn, parsed or sql, values=self._used(sql, parameters)))
 
     def rows(self, sql: str, parameters: Parameters = None) -> list[tuple[Any, ...]]:
         return self._submit(sql, parameters, "rows").fetchall()

@@ -61,11 +61,13 @@ class Guest:
         """Whether a statement can only be stopped when it yields rows; see `watchdog`."""
         return self.in_users_transaction and not can_signal()
 
-    def bind(self, sql: str, parameters: Parameters = None) -> Signature:
+    def bind(
+        self, sql: str, parameters: Parameters = None, *, parsed: duckdb.Statement | None = None
+    ) -> Signature:
         self.control.check()
         try:
             with HeldCtrlC():
-                return self.engine.bind(sql, parameters)
+                return self.engine.bind(sql, parameters, parsed=parsed)
         except duckdb.Error as error:
             raise QueryError(str(error)) from None
 

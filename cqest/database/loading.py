@@ -15,9 +15,10 @@ from cqest.database import carriers
 from cqest.database.decoding import BranchValues, Decoder
 from cqest.database.dictionaries import Dictionary, Equality, encode
 from cqest.database.guest import Guest
-from cqest.database.scans import Item, Scan, plan_scans
+from cqest.database.scans import Item, Scan, TooManyRows, plan_scans
 from cqest.database.sharing import share
 from cqest.database.values import Condition, Evaluator, Representatives, Values
+from cqest.hypertree.join_tree import join_tree
 from cqest.query import Atom, Conjunction, Field, Predicate, Query
 
 
@@ -36,13 +37,24 @@ class Loaded:
         return self.decoder.decode(n, answers, control or Control(memory=self.memory))
 
 
-def load(guest: Guest, query: Query) -> Loaded:
-    return _Loader(guest, query).load()
+def load(guest: Guest, query: Query, *, may_sum: bool = False) -> Loaded:
+    """`may_sum` promises that the query is only counted, and by an exact sum if it is one."""
+    return _Loader(guest, query, ranked=not (may_sum and _is_plain_sum(query))).load()
+
+
+def _is_plain_sum(query: Query) -> bool:
+    """Whether the count takes nothing from the codes but which are equal."""
+    branch, *others = query.branches
+    if others or branch.absent or branch.comparisons or branch.predicates:
+        return False
+    edges = [[binding.variable for binding in atom.bindings] for atom in branch.atoms]
+    return all(atom.counted for atom in branch.atoms) and join_tree(edges) is not None
 
 
 class _Loader:
-    def __init__(self, guest: Guest, query: Query) -> None:
+    def __init__(self, guest: Guest, query: Query, *, ranked: bool) -> None:
         self.guest = guest
+        self.ranked = ranked
         self.query = query
         self.scans = plan_scans(query.branches)
         self.items: list[list[Item]] = [[] for _ in query.variables]
@@ -61,17 +73,28 @@ class _Loader:
             self._ask_for_values(branch)
         held = 0
         for scan in dict.fromkeys(self.scans.values()):
-            scan.read(self.guest, self.query.parameters, held)
+            self._read(scan, held)
             held += scan.nbytes
         for equality, members in classes:
             items = list(dict.fromkeys(item for member in members for item in self.items[member]))
             part = f"coding {self.query.variables[members[0]].name}"
-            dictionary = encode(self.guest, items, equality, self.query.parameters, part)
+            dictionary = encode(self.guest, items, equality, self.query.parameters, part, ranked=self.ranked)
             self.dictionaries.update(dict.fromkeys(members, dictionary))
         branches = tuple(self._coded_branch(branch) for branch in self.query.branches)
         sizes = tuple(self.dictionaries[variable].size for variable in range(len(self.query.variables)))
         coded = CodedQuery(branches, sizes, self.null_codes)
         return Loaded(coded, self._decoder(coded) if self.query.columns else None, self.guest.control.memory)
+
+    def _read(self, scan: Scan, held: int) -> None:
+        try:
+            return scan.read(self.guest, self.query.parameters, held)
+        except TooManyRows:
+            keeps_values = self.query.columns or any(branch.predicates for branch in self.query.branches)
+            if keeps_values or any(atom.counted for atom in scan.atoms):
+                raise
+        # DuckDB's DISTINCT is slower than reading the repeats, so it is kept for when they do not fit.
+        scan.drop_repeats()
+        scan.read(self.guest, self.query.parameters, held)
 
     @cached_property
     def evaluator(self) -> Evaluator:

@@ -25,6 +25,10 @@ _LABEL = re.compile(rf"\(*({_PLAIN_COLUMN.pattern})\s*=\s*(?:(-?\d+)|'(?:[^']|''
 _MAX_LABELS = 31
 
 
+class TooManyRows(LimitError):
+    """cqest cannot hold a scan's rows. The statement has not failed, so the transaction is alive."""
+
+
 @dataclass(eq=False)
 class Item:
     """One expression of a scan. `type` is known only in a scan that has an `ArrowColumn`."""
@@ -48,6 +52,7 @@ class Scan:
     filters: tuple[str, ...]
     atoms: list[Atom] = field(default_factory=list)
     ordered: bool = False
+    distinct: bool = False
     rows: int = 0
     items: dict[tuple[str, bool], Item] = field(default_factory=dict)
     _null_members: list[Item] = field(default_factory=list)
@@ -68,7 +73,10 @@ class Scan:
         """Ask for a column to be coded."""
         if carriers.holds_union(variable.type):
             sql = f"CASE WHEN ({sql}) IS NOT NULL THEN create_sort_key({sql}, 'ASC NULLS LAST') END"
-        return self._item(sql, variable.type in carriers.INTEGER_LIKE)
+        elif variable.type == "UUID":
+            sql = f"CAST({sql} AS BLOB)"  # Arrow would get it as text, which is far slower to make.
+        integers = carriers.as_integers(sql, variable.type, verbatim=variable.verbatim)
+        return self._item(integers or sql, integer=integers is not None)
 
     def refuse_null_members(self, sql: str) -> None:
         """A UNION whose member is NULL is not NULL and yet equals nothing, which no code can express."""
@@ -86,6 +94,12 @@ class Scan:
     def value(self, sql: str) -> Item:
         """Ask for a column whose values are wanted later."""
         return self._item(sql, integer=False)
+
+    def drop_repeats(self) -> None:
+        """Forget what was read, and have the next read give equal rows once."""
+        self.distinct, self.rows = True, 0
+        for item in self.items.values():
+            item.column = type(item.column)()
 
     def read(self, guest: Guest, parameters: Mapping[str, object], held: int) -> None:
         """Fill the items, given that earlier scans hold `held` bytes."""
@@ -105,8 +119,13 @@ class Scan:
         def take(batch: pa.RecordBatch) -> None:
             self.rows += batch.num_rows
             if self.rows > MAX_ROWS:
-                raise LimitError(f"{self.part} has more than {MAX_ROWS:,} rows; filter it further")
-            guest.control.reserve(held + max(self.nbytes + batch.nbytes, self.rows * row_bytes), self.part)
+                raise TooManyRows(f"{self.part} has more than {MAX_ROWS:,} rows; filter it further")
+            try:
+                guest.control.reserve(
+                    held + max(self.nbytes + batch.nbytes, self.rows * row_bytes), self.part
+                )
+            except LimitError as error:
+                raise TooManyRows(*error.args) from None
             for item, chunk in zip(items, batch.columns, strict=True):
                 item.column.append(chunk, max_rows)
 
@@ -128,7 +147,8 @@ class Scan:
         packed = [
             item.sql if item.bound_type is None else carriers.pack(item.sql, item.type) for item in items
         ]
-        select = f"SELECT {', '.join(f'{sql} AS cq_c{i}' for i, sql in enumerate(packed))} {self._from()}"
+        columns = ", ".join(f"{sql} AS cq_c{i}" for i, sql in enumerate(packed))
+        select = f"SELECT {'DISTINCT ' if self.distinct else ''}{columns} {self._from()}"
         if not self.ordered:
             return select
         keys = [f"{key} ASC NULLS LAST" for i, item in enumerate(items) for key in _order(f"cq_c{i}", item)]

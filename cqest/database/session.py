@@ -11,6 +11,7 @@ import duckdb
 from cqest.control import Control
 from cqest.database import engine
 from cqest.database.catalog import DuckDBCatalog
+from cqest.database.counting import count_directly
 from cqest.database.engine import Engine, Parameters, Signature
 from cqest.database.guest import Guest
 from cqest.database.loading import Loaded, load
@@ -82,8 +83,11 @@ class Session:
     def fetch(self, sql: str, parameters: Parameters = None) -> list[tuple[Any, ...]]:
         return self.guest.rows(sql, parameters)
 
-    def load(self, query: Query) -> Loaded:
-        return load(self.guest, query)
+    def count_directly(self, query: Query) -> int | None:
+        return count_directly(self.guest, query)
+
+    def load(self, query: Query, *, may_sum: bool = False) -> Loaded:
+        return load(self.guest, query, may_sum=may_sum)
 
     def _signature(self, sql: str, parameters: Parameters) -> Signature:
         if parameters and ("$" in sql or "?" in sql):

@@ -40,9 +40,9 @@ def share(
 
 def _equality(variables: list[Variable], default_collation: str) -> Equality:
     type_ = variables[0].type
-    if type_ in carriers.INTEGER_LIKE:
-        return Equality.INTEGERS
     verbatim = any(variable.verbatim for variable in variables)
+    if carriers.as_integers("NULL", type_, verbatim=verbatim):
+        return Equality.INTEGERS
     collated = any(variable.collated for variable in variables)
     if carriers.holds_union(type_):
         if verbatim or collated or default_collation:

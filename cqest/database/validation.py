@@ -22,7 +22,7 @@ def validate(guest: Guest, text: str, params: Parameters) -> Signature:
     if statement.type != duckdb.StatementType.SELECT:
         raise QueryError(f"expected a read-only query, not a statement of type {statement.type.name}")
     _check_parameters(statement.named_parameters, params)
-    signature = guest.bind(text, params)
+    signature = guest.bind(text, params, parsed=statement)
     if signature.writes:
         raise QueryError("expected a read-only query, but this one changes a table or a sequence")
     return signature
