@@ -84,6 +84,23 @@ class ArrowColumn:
         return pa.chunked_array(self.chunks, self.field.type)
 
 
+def as_integer_column(column: IntegerColumn | ArrowColumn) -> IntegerColumn | None:
+    """The column as integers, if it is one, or a wide DECIMAL whose digits all fit in 64 bits."""
+    if isinstance(column, IntegerColumn):
+        return column
+    if not pa.types.is_decimal128(column.field.type):
+        return None
+    integers, rows = IntegerColumn(), sum(map(len, column.chunks))
+    for chunk in filter(len, column.chunks):
+        words = np.frombuffer(chunk.buffers()[1], np.int64, 2 * len(chunk), 16 * chunk.offset)
+        too_wide = words[1::2] != words[::2] >> 63
+        if too_wide.any() and (too_wide & chunk.is_valid().to_numpy(zero_copy_only=False)).any():
+            return None
+        integers.append(chunk, rows)
+    integers.finish(column.field)
+    return integers
+
+
 def take(column: pa.ChunkedArray, rows: NDArray[Any]) -> pa.ChunkedArray:
     """`column.take(rows)`, which would first copy the whole column, and fail past 2 GB of text."""
     if isinstance(column.type, pa.BaseExtensionType):
@@ -135,7 +152,7 @@ def _integers(chunk: pa.Array) -> NDArray[Any]:
     elif isinstance(chunk.type, pa.BaseExtensionType):
         chunk = chunk.storage
     width = chunk.type.byte_width
-    words = max(1, width // 8)  # A DECIMAL of up to 18 digits lies in the first of its two words.
+    words = max(1, width // 8)  # A DECIMAL that fits lies in the first of its two words.
     dtype = np.dtype(f"{'u' if pa.types.is_unsigned_integer(chunk.type) else 'i'}{width // words}")
     values = np.frombuffer(chunk.buffers()[1], dtype, words * len(chunk), chunk.offset * width)
     if pa.types.is_floating(chunk.type):

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from cqest.coded import Codes
 from cqest.control import Control
 from cqest.database import carriers, hashing
-from cqest.database.columns import ArrowColumn, IntegerColumn, hashable_type
+from cqest.database.columns import ArrowColumn, IntegerColumn, as_integer_column, hashable_type
 from cqest.database.guest import Guest
 from cqest.database.scans import MAX_ROWS, Item
 
@@ -67,7 +67,7 @@ def encode(
     If `ranked`, the codes follow DuckDB's order and depend on the data alone. If not, they only tell
     which values are equal.
     """
-    integers = [item.column for item in items if isinstance(item.column, IntegerColumn)]
+    integers = [found for item in items if (found := as_integer_column(item.column)) is not None]
     if len(integers) == len(items):
         size, codes = _encode_integers(integers, guest.control, part, ranked)
         nulls = [column.nulls for column in integers]
