@@ -48,13 +48,13 @@ def test_counts_are_exact_past_machine_words_and_floats():
 
 
 def test_huge_languages_are_drawn_uniformly():
-    """The second and third letters are not both 1, so one class merges trees of unequal weight."""
+    """A second letter 1 allows only a third letter 0, so one class merges trees of unequal weight."""
     free = [(s, a, t) for s in range(2) for a in range(2) for t in range(2)]
-    steps = [[(0, 0, 0)], [(0, 0, 0), (0, 1, 1)], [(0, 0, 0), (0, 1, 0), (0, 1, 1), (1, 0, 0)], *[free] * 98]
-    found = listing(chain(steps, {0}, {0}, 2, 2))
-    assert found.count == 3 * 2**98
+    third = [(0, 0, 0), (0, 1, 0), (0, 1, 1), (0, 2, 0), (1, 0, 0)]
+    found = listing(chain([[(0, 0, 0)], [(0, 0, 0), (0, 1, 1)], third, *[free] * 98], {0}, {0}, 2, 3))
+    assert found.count == 4 * 2**98
     seen = Counter(map(tuple, found.draw(3000, np.random.default_rng(0))[:, [-2, -3, 0]].tolist()))
-    assert len(seen) == 6
+    assert len(seen) == 8
     assert chisquare(list(seen.values())).pvalue > 1e-4
 
 
