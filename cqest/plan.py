@@ -32,7 +32,7 @@ class PlanBranch:
 class Plan:
     """What is counted, over which trees, and with which method `auto` starts and why.
 
-    `width` is the most atoms that a bag joins. `fallbacks` names each part that DuckDB runs in full,
+    `width` is the hypertree width of the join. `fallbacks` names each part that DuckDB runs in full,
     with the reason.
     """
 
