@@ -76,7 +76,7 @@ def _add_products(
 def _state_sums(
     automaton: Automaton, control: Control, kind: type, prime: int = 0, rough: Sequence[NDArray] = ()
 ) -> list[NDArray]:
-    """The runs from each state of each node. Where the sums in floats, `rough`, are exact, they are reused."""
+    """The runs from each state of each node. Sums in floats, `rough`, are reused where they are exact."""
     sums: list[NDArray] = []
     for index, node in enumerate(automaton.nodes):
         control.check()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from cqest.coded import CodedBranch
@@ -13,14 +14,14 @@ from cqest.planning.branch import Branch
 from cqest.planning.problem import QueryProblem
 from cqest.planning.table import Table
 from cqest.planning.tree import is_acyclic, promising_roots
-from cqest.query import Query
+from cqest.query import ROW, Query
 
 _SEARCH_STEPS = 200_000
 
 
 def describe(query: Query, problem: QueryProblem) -> Plan:
     exact = schedule.if_it_fits(problem.listing, schedule.FIRST_BUDGET) is not None
-    names = [variable.name for variable in query.variables]
+    names = _variable_names(query)
     planned = {part.index: part.branch for part in problem.parts}
     branches = tuple(
         _branch(coded, planned[index], problem, names, exact)
@@ -35,6 +36,19 @@ def describe(query: Query, problem: QueryProblem) -> Plan:
         branches=branches,
         fallbacks=tuple(dict.fromkeys(f"{atom.name}: {atom.fallback}" for atom in atoms if atom.fallback)),
     )
+
+
+def _variable_names(query: Query) -> list[str]:
+    """A variable that joins plain columns is named by the first two, as in `a.dst=b.src`."""
+    columns: list[list[str]] = [[] for _ in query.variables]
+    for atom in (atom for branch in query.branches for atom in branch.atoms):
+        for binding in atom.bindings:
+            if plain := re.fullmatch(rf'"?{ROW}"?\."?(\w+)"?', binding.sql):
+                columns[binding.variable].append(f"{atom.name}.{plain[1]}")
+    return [
+        "=".join(names[:2]) if len(names) > 1 else variable.name
+        for names, variable in zip(columns, query.variables, strict=True)
+    ]
 
 
 def _branch(
