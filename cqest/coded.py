@@ -2,7 +2,8 @@
 
 The codes of a variable lie in `range(sizes[variable])`. They may have gaps, they follow DuckDB's order
 of the values, and they depend on the data alone. Variables that are compared, or that line up in the
-heads of a UNION, share their codes and their size.
+heads of a UNION, share their codes and their size. Data loaded only for an exact acyclic sum may have
+codes in any order.
 """
 
 from __future__ import annotations

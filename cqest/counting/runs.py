@@ -81,7 +81,7 @@ def _state_sums(
     for index, node in enumerate(automaton.nodes):
         control.check()
         if rough and rough[index].max(initial=0) < _EXACT_FLOATS:
-            total = rough[index].astype(kind)
+            total: NDArray = rough[index].astype(kind)
         else:
             shares = (
                 control.threads if node.rows > max(_THREAD_ROWS, 2 * control.threads * node.states) else 1

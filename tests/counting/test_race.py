@@ -8,8 +8,10 @@ from scipy.stats import chisquare
 from cqest import CqestWarning, LimitError
 from cqest.control import Control
 from cqest.counting import race
+from cqest.counting.intervals import Reading
 from cqest.counting.language import Language
 from cqest.counting.problem import Trials
+from cqest.counting.race.verdict import Verdict, Window
 from cqest.options import Options
 from tests.counting.small_automata import full_chain, random_automaton, runs_by_tree
 
@@ -120,3 +122,10 @@ def test_a_seed_gives_the_same_on_any_number_of_threads():
         assert len(np.unique(sample)) == 500
         results.add((estimate.value, estimate.low, estimate.high, sample.tobytes()))
     assert len(results) == 1
+
+
+def test_crossed_intervals_have_not_converged():
+    verdict = Verdict(math.log(5000), Window(), Options(), Control())
+    for low, high in ((910, 1000), (800, 900)):
+        verdict.narrow(Reading(math.log(low), math.log(high), math.log(high), None), "walk")
+    assert verdict.finished and not verdict.estimate().converged

@@ -76,7 +76,7 @@ class Verdict:
     @property
     def converged(self) -> bool:
         least, most = self._close_to_all()
-        return least <= most
+        return least <= most and not self.crossed
 
     @property
     def finished(self) -> bool:
