@@ -12,6 +12,8 @@ from cqest.counting.ranges import Floats
 
 _LARGEST_STAKE = 0.95
 _FEWEST_EMPIRICAL_RUNS = 8
+_HORIZON = 100
+"""Bets are never sized for more than this many times the trials so far, as time may run out first."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,11 @@ class Reading:
     log_high: float
     log_mean: float
     stderr: float | None
+
+
+def threshold(delta: float, share: float = 1.0) -> float:
+    """ln(2 / (share * delta)), also for a delta so small that the quotient is no float."""
+    return math.log(2 / share) - math.log(delta)
 
 
 def _log(value: float) -> float:
@@ -51,10 +58,11 @@ class BettingInterval:
 
     Trials X lie in [0, 1] with mean N / U, and U may change between batches. `gap` is the relative
     distance that the bets are sized to rule out; it affects their speed, never their validity.
+    The interval spends `share` of `delta`.
     """
 
-    def __init__(self, delta: float, gap: float):
-        self.threshold, self.gap = math.log(2 / delta), gap
+    def __init__(self, delta: float, gap: float, share: float = 1.0):
+        self.threshold, self.gap = threshold(delta, share), gap
         self.log_bound = math.inf
         self.trials = 0
         self._lower, self._upper = _Side(), _Side()
@@ -86,8 +94,10 @@ class BettingInterval:
             centre, variance = self._guesses()
             n, total, squares = len(part), float(part.sum()), float(np.square(part).sum())
             deviations = max(0.0, squares - 2 * centre * total + n * centre**2)
-            self._lower.bet(n, total, deviations, self.gap * centre, variance, centre)
-            self._upper.bet(n, total, deviations, self.gap * centre, variance, 1 - centre)
+            reachable = math.sqrt(2 * variance * self.threshold / (_HORIZON * (self._seen + n)))
+            gap = max(self.gap * centre, reachable)
+            self._lower.bet(n, total, deviations, gap, variance, centre)
+            self._upper.bet(n, total, deviations, gap, variance, 1 - centre)
             self._seen += n
             self._seen_total += total
             self._seen_squares += squares
@@ -117,10 +127,9 @@ class BettingInterval:
 class CatoniInterval:
     """Catoni's supermartingale over runs of the FPRAS, whose relative variance is at most `variance`."""
 
-    def __init__(self, delta: float, gap: float, variance: float):
-        self.delta, self.threshold = delta, math.log(2 / delta)
-        self.size = gap / variance
-        self.penalty = math.log1p(self.size**2 * variance / 2)
+    def __init__(self, delta: float, gap: float, variance: float, share: float = 1.0):
+        self.delta, self.threshold = share * delta, threshold(delta, share)
+        self.gap, self.variance = gap, variance
         self.logs: list[float] = []
 
     def read(self) -> Reading:
@@ -128,12 +137,15 @@ class CatoniInterval:
         if scale == -math.inf:
             return Reading(-math.inf, math.inf, -math.inf, None)
 
+        reachable = np.sqrt(2 * self.variance * self.threshold / (_HORIZON * np.arange(1, len(runs) + 1)))
+        sizes = np.maximum(self.gap, reachable) / self.variance
+
         def evidence(log_count: float) -> float:
             """Positive if the runs lie above this count, and falling as it grows."""
-            x = self.size * (runs * math.exp(-log_count) - 1)
+            x = sizes * (runs * math.exp(-log_count) - 1)
             return float((np.sign(x) * np.log1p(np.abs(x) + x * x / 2)).sum())
 
-        needed = self.threshold + len(runs) * self.penalty
+        needed = self.threshold + float(np.log1p(sizes**2 * self.variance / 2).sum())
         low = _last_ruled_out(lambda log_count: evidence(log_count) >= needed, -64.0, 64.0)
         high = _last_ruled_out(lambda log_count: -evidence(log_count) >= needed, 64.0, -64.0)
         mean = float(runs.mean())
@@ -148,6 +160,8 @@ class CatoniInterval:
         if len(self.logs) < _FEWEST_EMPIRICAL_RUNS or not reading.stderr or reading.stderr < 1e-9:
             return None
         half = float(stdtrit(len(self.logs) - 1, 1 - self.delta / 2)) * reading.stderr
+        if not half < 1:
+            return None
         mean = reading.log_mean
         return Reading(mean + _log(1 - half), mean + _log(1 + half), mean, reading.stderr)
 

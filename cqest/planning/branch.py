@@ -11,25 +11,22 @@ from cqest.counting.language import SKETCH_WORK_A_ROW, SUBSET_WORK_A_ROW, Langua
 from cqest.counting.problem import Listing, Sketcher
 from cqest.counting.race import schedule
 from cqest.errors import LimitError
-from cqest.hypertree.search import least_width
 from cqest.planning.bag_walk import BagWalk
-from cqest.planning.bags import most_rows
 from cqest.planning.checks import Check, present_in
 from cqest.planning.conjunction import Conjunction
-from cqest.planning.eliminate import Elimination, cover, relax
+from cqest.planning.covers import ROW_WORK, covering, over_bags, row_limit, without_answers
+from cqest.planning.eliminate import Elimination, relax
+from cqest.planning.inequalities import join_inequalities
+from cqest.planning.membership import Membership
 from cqest.planning.project import project_small
 from cqest.planning.shrink import attach_lookups, shrink
 from cqest.planning.table import Table
 from cqest.planning.tree import TableTree, is_acyclic, promising_roots
-from cqest.planning.tree_walk import TreeWalk, is_answer, loosen
+from cqest.planning.tree_walk import TreeWalk, loosen
 
 Result = TypeVar("Result")
 
-_ROW_WORK = 200
-"""The work to join, sort and weigh one row of a bag."""
-
 _MOST_ROOTS = 4
-_SEARCH_STEPS = 20_000
 
 
 class Branch:
@@ -38,17 +35,17 @@ class Branch:
     def __init__(self, query: Conjunction, *, answers: bool):
         self.original = self.query = shrink(query)
         self.answers, self.control = answers, query.control
-        self._projected_at = -1.0
+        self._projected_at = self._joined_at = -1.0
         self._relaxed: Elimination | None = None
         self._covers: dict[frozenset[Check], tuple[float, Conjunction | None]] = {}
-        self._walked: dict[Conjunction | None, tuple[Conjunction, list[int]]] = {}
+        self._walked: dict[Conjunction | None, tuple[Conjunction, list[int], Membership | None]] = {}
         self._best_walk: TreeWalk | None = None
         self._bag_walk: BagWalk | None = None
         self._languages: dict[Conjunction, tuple[Language, TableTree]] = {}
 
     @cached_property
-    def membership(self) -> Check:
-        return is_answer(self.original)
+    def membership(self) -> Membership:
+        return Membership(self.original)
 
     def listing(self, budget: float) -> tuple[Listing, TableTree] | None:
         if budget == math.inf:
@@ -61,6 +58,7 @@ class Branch:
         return self._sketcher(budget, budget)
 
     def _sketcher(self, budget: float, own_budget: float = math.inf) -> tuple[Sketcher, TableTree] | None:
+        self._join_inequalities(budget)
         acyclic = self._covering(self._limit(budget), self.query.checks)
         if acyclic is None or SKETCH_WORK_A_ROW * acyclic.rows > own_budget:
             return None
@@ -69,10 +67,11 @@ class Branch:
         return None if sketcher is None else (sketcher, tree)
 
     def walk(self, budget: float) -> BagWalk | TreeWalk:
+        self._join_inequalities(budget)
         limit = self._limit(budget)
         if self.query.existential and not self.query.is_empty:
             return self._tree_walk(limit)
-        elimination = self.elimination(budget)
+        elimination = self._elimination(limit)
         if self._bag_walk is None or self._bag_walk.elimination is not elimination:
             self._bag_walk = BagWalk(elimination, self.control, answers=self.answers)
         return self._bag_walk
@@ -85,7 +84,7 @@ class Branch:
             return acyclic.tables, []
         walk = self.walk(schedule.FIRST_BUDGET)
         if isinstance(walk, TreeWalk):
-            return walk.tables, [check.text for check in walk.checks]
+            return walk.tables, walk.conditions
         elimination = walk.elimination
         relaxed = [factor.table for step in elimination.steps for factor, _ in step.relaxed]
         checks = [*map(present_in, relaxed), *elimination.checks]
@@ -93,8 +92,7 @@ class Branch:
         widest = [bag for bag in bags if not any(bag.scope < other.scope for other in bags)]
         return widest, list(dict.fromkeys(check.text for check in checks))
 
-    def elimination(self, budget: float) -> Elimination:
-        limit = self._limit(budget)
+    def _elimination(self, limit: float) -> Elimination:
         if self._relaxed is None or self._relaxed.next_limit <= limit:
             found = relax(self.query, limit)
             # A larger limit can lead the greedy choices astray.
@@ -104,17 +102,26 @@ class Branch:
         return self._relaxed
 
     def _limit(self, budget: float) -> float:
-        return min(budget / _ROW_WORK, most_rows(self.query, 4))
+        return row_limit(self.query, budget)
 
     def _project(self, budget: float) -> None:
         if self._limit(budget) > self._projected_at:
             self._projected_at = self._limit(budget)
-            smaller = project_small(self.query, self._projected_at)
-            if smaller is not self.query:
-                self.query, self._relaxed = smaller, None
-                self._covers, self._walked, self._languages = {}, {}, {}
+            self._rewrite(project_small(self.query, self._projected_at))
+
+    def _join_inequalities(self, budget: float) -> None:
+        """Not at the first budget: most inequalities pass often, and the walk is then done at once."""
+        if budget > schedule.FIRST_BUDGET and self._limit(budget) > self._joined_at:
+            self._joined_at = self._limit(budget)
+            self._rewrite(join_inequalities(self.query, self._joined_at))
+
+    def _rewrite(self, query: Conjunction) -> None:
+        if query is not self.query:
+            self.query, self._relaxed = query, None
+            self._covers, self._walked, self._languages = {}, {}, {}
 
     def _listing(self, budget: float, own_budget: float = math.inf) -> tuple[Listing, TableTree] | None:
+        self._join_inequalities(budget)
         self._project(budget)
         acyclic = self._covering(self._limit(budget), self.query.checks)
         if acyclic is None or (acyclic.existential and SUBSET_WORK_A_ROW * acyclic.rows > own_budget):
@@ -128,7 +135,7 @@ class Branch:
             result = attempt(budget)
             if result is not None:
                 return result
-            if self._limit(budget) < budget / _ROW_WORK:
+            if self._limit(budget) < budget / ROW_WORK:
                 break
         names = ", ".join(table.name for table in self.query.tables)
         raise LimitError(
@@ -146,43 +153,24 @@ class Branch:
     def _covering(self, limit: float, checks: Collection[Check]) -> Conjunction | None:
         """The same query over acyclic bags that cover `checks`, if they fit."""
         query = self.query
-        if query.is_empty:
-            return self._nothing
-        if not checks and is_acyclic(query.tables):
+        if not checks and not query.is_empty and is_acyclic(query.tables):
             return query
         tried, found = self._covers.get(frozenset(checks), (-1.0, None))
         if found is None and tried < limit:
-            elimination = self._complete(limit, checks)
-            if elimination is not None and elimination.log_bound == -math.inf:
-                found = self._nothing
-            elif elimination is not None:
-                found = shrink(query.using(elimination.bags, elimination.checks))
+            found = self._find_cover(limit, checks)
             self._covers[frozenset(checks)] = limit, found
         return found
 
-    @cached_property
-    def _nothing(self) -> Conjunction:
-        return self.query.using([Table.empty(sorted(self.query.head), self.query.sizes)], ())
-
-    def _complete(self, limit: float, checks: Collection[Check]) -> Elimination | None:
-        if not self.query.existential:
-            relaxed = self.elimination(limit * _ROW_WORK)
-            if relaxed.log_bound == -math.inf or (relaxed.is_complete and not relaxed.checks):
-                return relaxed
-            # Covering the checks too is seldom cheaper than the tables alone.
-            found = cover(self.query, limit, checks) if relaxed.is_complete else None
-        else:
-            found = cover(self.query, limit, checks)
-        if found is None and limit > 4 * self.query.rows:
-            found = cover(self.query, limit, checks, self._narrowest_order(checks))
-        return found
-
-    def _narrowest_order(self, checks: Collection[Check]) -> list[int]:
-        """The order of a decomposition of least width, whose bags are polynomial on any data."""
-        scopes = [table.scope for table in self.query.tables] + [check.scope for check in checks]
-        nodes = least_width(dict(enumerate(map(sorted, filter(None, scopes)))), _SEARCH_STEPS).nodes()
-        variables = sorted(self.query.scope)
-        return list(reversed(dict.fromkeys(v for node in nodes for v in variables if v in node.bag)))
+    def _find_cover(self, limit: float, checks: Collection[Check]) -> Conjunction | None:
+        if self.query.is_empty:
+            return without_answers(self.query)
+        if self.query.existential:
+            return covering(self.query, limit, checks)
+        relaxed = self._elimination(limit)
+        if relaxed.log_bound == -math.inf or (relaxed.is_complete and not relaxed.checks):
+            return over_bags(self.query, relaxed)
+        # Covering the checks too is seldom cheaper than the tables alone.
+        return covering(self.query, limit, checks, greedy=relaxed.is_complete)
 
     def _tree_walk(self, limit: float) -> TreeWalk:
         """Walk the bags if they fit, and else an acyclic part, from the root with the least bound."""
@@ -190,14 +178,11 @@ class Branch:
         bags = self._covering(limit, [check for check in query.checks if not check.scope <= query.head])
         if bags not in self._walked:
             acyclic = attach_lookups(loosen(query) if bags is None else bags)
-            checks = (*acyclic.checks, self.membership) if bags is None else acyclic.checks
-            self._walked[bags] = (
-                acyclic.using(acyclic.tables, checks),
-                promising_roots(acyclic.tables, query.head)[:_MOST_ROOTS],
-            )
-        acyclic, roots = self._walked[bags]
+            roots = promising_roots(acyclic.tables, query.head)[:_MOST_ROOTS]
+            self._walked[bags] = acyclic, roots, Membership(query) if bags is None else None
+        acyclic, roots, membership = self._walked[bags]
         while roots and (self._best_walk is None or acyclic.rows < limit):
-            walk = TreeWalk(acyclic, roots.pop(0), answers=self.answers)
+            walk = TreeWalk(acyclic, roots.pop(0), membership, answers=self.answers)
             if self._best_walk is None or walk.log_bound < self._best_walk.log_bound:
                 self._best_walk = walk
         assert self._best_walk is not None

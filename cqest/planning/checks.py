@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,15 +18,23 @@ _OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
 _COLUMN_WORK, _DUCKDB_WORK = 15, 100
 
 
+class Order(NamedTuple):
+    """`lesser < greater`, or `<=` unless `strict`."""
+
+    lesser: int
+    greater: int
+    strict: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Check:
-    """`work` is the cost for one row. A `fallible` check can raise, so it should see only rows that join."""
+    """`work` is the cost for one row. `order` is set if the check is an inequality of two variables."""
 
     scope: frozenset[int]
     holds: Callable[[Batch], Mask]
     text: str
     work: float
-    fallible: bool = False
+    order: Order | None = None
 
 
 def lookup_work(table: Table) -> float:
@@ -34,14 +43,15 @@ def lookup_work(table: Table) -> float:
 
 def comparing(comparison: Comparison) -> Check:
     sides, operator = (comparison.left, comparison.right), _OPERATORS[comparison.operator]
-    return Check(frozenset(sides), lambda batch: operator(*batch[sides]), comparison.text, 3)
+    order = None if comparison.operator == "<>" else Order(*sides, strict=comparison.operator == "<")
+    return Check(frozenset(sides), lambda batch: operator(*batch[sides]), comparison.text, 3, order)
 
 
 def asking_duckdb(predicate: CodedPredicate) -> Check:
     def holds(batch: Batch) -> Mask:
         return predicate.holds(batch[predicate.variables])
 
-    return Check(frozenset(predicate.variables), holds, predicate.text, _DUCKDB_WORK, fallible=True)
+    return Check(frozenset(predicate.variables), holds, predicate.text, _DUCKDB_WORK)
 
 
 def present_in(table: Table) -> Check:

@@ -15,7 +15,7 @@ from cqest.coded import Codes
 from cqest.control import Control
 from cqest.counting.ranges import Offsets, expand_ranges
 from cqest.kernel import kernel
-from cqest.planning.checks import Check, passing
+from cqest.planning.checks import Check, lookup_work, passing
 from cqest.planning.rows import Mask, Rows
 from cqest.planning.table import Batch, Table
 
@@ -23,6 +23,9 @@ _CHUNK = 1 << 18
 _PROBES = 300
 _EVERY = 1 << 40
 _LIKELY_WITNESSES = 2
+_CHUNK_WORK, _CANDIDATE_WORK, _ROW_WORK = 30_000, 4, 30
+_OWNER = -1
+"""In a search, the column that says which row each partial answer extends."""
 
 Candidates = tuple[Offsets, Offsets, Codes]
 """For each partial answer, a range in an array of codes that is sorted within each range."""
@@ -123,34 +126,48 @@ class Join:
             kept = tuple(v for v in sorted(place) if place[v] <= at < last_use[v])
             self._steps.append(_Step(variable, tuple(indexes), allowed, due, kept, at in last_use.values()))
 
-    def extend(self, start: Batch, witnesses: int = _EVERY) -> Iterator[Batch]:
-        """The extensions in chunks, which may repeat each other's rows once a variable is dropped.
+    def extend(self, start: Batch) -> Iterator[Batch]:
+        """The extensions in chunks, which may repeat each other's rows once a variable is dropped."""
+        for depth, chunk, _ in self._explore(start, _EVERY, None):
+            if depth == len(self._steps) and chunk.count:
+                yield chunk
 
-        Columns of `start` under negative numbers are carried along. With `witnesses`, each step tries at most
-        that many values, so that some extensions are missed.
+    def search(self, batch: Batch, found: Mask) -> Iterator[float]:
+        """Mark in `found` the rows that have an extension, and yield the work bit by bit.
+
+        Most rows that have one show it at once, and only the rest are searched in full.
         """
-        carried = tuple(variable for variable in start.columns if variable < 0)
-        stack = [iter([self._admit(start)])]
-        while stack:
-            self.control.check()
-            batch = next(stack[-1], None)
-            if batch is None:
-                stack.pop()
-            elif batch.count and len(stack) > len(self._steps):
-                yield batch
-            elif batch.count:
-                stack.append(self._advance(self._steps[len(stack) - 1], batch, carried, witnesses))
-
-    def extends(self, batch: Batch) -> Mask:
-        """Which rows have an extension. Most that do show it at once, and only the rest are searched."""
-        found = np.zeros(batch.count, bool)
-        for witnesses in (_LIKELY_WITNESSES, _EVERY):
+        for witnesses in (_LIKELY_WITNESSES, _EVERY) if self._steps else (_EVERY,):
             open_rows = np.flatnonzero(~found)
             start = batch.take(open_rows)
-            start.columns[-1] = open_rows.astype(np.int32)
-            for chunk in self.extend(start, witnesses):
-                found[chunk.columns[-1]] = True
-        return found
+            start.columns[_OWNER] = open_rows.astype(np.int32)
+            for depth, chunk, work in self._explore(start, witnesses, found):
+                if depth == len(self._steps):
+                    found[chunk.columns[_OWNER]] = True
+                yield work
+
+    def _explore(
+        self, start: Batch, witnesses: int, found: Mask | None
+    ) -> Iterator[tuple[int, Batch, float]]:
+        """Depth first, each chunk of partial answers with the number of steps and the work that it took.
+
+        A step tries at most `witnesses` values. Partial answers whose owner is `found` go no further.
+        """
+        admitting = sum(map(lookup_work, self._filters)) + sum(check.work for check in self._checks)
+        stack = [iter([(self._admit(start), admitting * start.count)])]
+        while stack:
+            self.control.check()
+            batch, work = next(stack[-1], (None, 0.0))
+            if batch is None:
+                stack.pop()
+                continue
+            depth = len(stack) - 1
+            yield depth, batch, _CHUNK_WORK + work
+            if depth < len(self._steps):
+                if found is not None and (solved := found[batch.columns[_OWNER]]).any():
+                    batch = batch.take(np.flatnonzero(~solved))
+                if batch.count:
+                    stack.append(self._advance(self._steps[depth], batch, witnesses))
 
     def forecast(self, start: Batch) -> Forecast:
         """Follow a few hundred partial answers, each picked by the candidates that it would try."""
@@ -174,9 +191,12 @@ class Join:
                     [(low[picks], high[picks], codes) for low, high, codes in lists],
                 )
                 weights = times * spacing / _shortest(lists)
-            stride = max(1, int(_shortest(lists).sum()) // _CHUNK)
-            owners, batch = self._grow(step, batch, lists, tuple(batch.columns), _EVERY, stride)
-            weights = weights[owners] * stride
+            stride = int(_shortest(lists).sum()) // _CHUNK
+            if stride > 1:
+                owners, lists = _every_nth(lists, stride)
+                batch, weights = batch.take(owners), weights[owners] * stride
+            owners, batch = self._grow(step, batch, lists, tuple(batch.columns), _EVERY)
+            weights = weights[owners]
         return Forecast(float(weights.sum()), tried)
 
     def _admit(self, batch: Batch) -> Batch:
@@ -189,12 +209,12 @@ class Join:
         places = passing(self._checks, batch)
         return batch if len(places) == batch.count else batch.take(places)
 
-    def _advance(
-        self, step: _Step, batch: Batch, carried: tuple[int, ...], witnesses: int
-    ) -> Iterator[Batch]:
+    def _advance(self, step: _Step, batch: Batch, witnesses: int) -> Iterator[tuple[Batch, float]]:
         if step.variable not in step.kept and not step.checks and step.allowed is None:
             witnesses = 1
-        lists, kept = _candidates(step, batch), step.kept + carried
+        lists, kept = _candidates(step, batch), step.kept + (_OWNER,) * (_OWNER in batch.columns)
+        lookups = sum(map(lookup_work, step.indexes))
+        trying = _CANDIDATE_WORK * len(lists) + sum(check.work for check in step.checks)
         costs = np.cumsum(np.minimum(_shortest(lists), witnesses if len(lists) == 1 else _EVERY))
         cuts = np.searchsorted(costs, np.arange(_CHUNK, costs[-1], _CHUNK)) + 1
         cuts = np.unique(np.concatenate(([0], cuts, [batch.count]))).tolist()
@@ -203,10 +223,12 @@ class Join:
             ranges = [(low[part], high[part], codes) for low, high, codes in lists]
             _, grown = self._grow(step, piece, ranges, kept, witnesses)
             grown = Batch({variable: grown.columns[variable] for variable in kept}, grown.count)
+            tried = int(costs[part.stop - 1] - (costs[part.start - 1] if part.start else 0))
+            work = lookups * piece.count + trying * tried + _ROW_WORK * grown.count
             if step.forgets and grown.count:
                 sizes = [self.sizes[v] if v >= 0 else int(grown.columns[v].max()) + 1 for v in kept]
                 grown = Table(kept, Rows(grown[kept], sizes, grown.count)).sorted().batch
-            yield grown
+            yield grown, work
 
     def _grow(
         self,
@@ -215,7 +237,6 @@ class Join:
         lists: list[Candidates],
         kept: Sequence[int],
         most: int,
-        stride: int = 1,
     ) -> tuple[Offsets, Batch]:
         """The rows of the batch with each value of the step's variable, and the row that each came from."""
         low, high, codes = lists[0]
@@ -225,7 +246,7 @@ class Join:
             _intersect((low, high, codes), other, most if other is lists[-1] else _EVERY, ends, shared)
             low, high, codes = ends[:-1], ends[1:], shared
         owners, places = expand_ranges(low, np.minimum(high, low + most))
-        owners, values = owners[::stride], codes[places[::stride]]
+        values = codes[places]
         if step.allowed is not None:
             places = np.flatnonzero(step.allowed[values])
             owners, values = owners[places], values[places]
@@ -249,6 +270,21 @@ def _candidates(step: _Step, batch: Batch) -> list[Candidates]:
 
 def _shortest(lists: list[Candidates]) -> Offsets:
     return np.minimum.reduce([high - low for low, high, _ in lists])
+
+
+def _every_nth(lists: list[Candidates], stride: int) -> tuple[Offsets, list[Candidates]]:
+    """Every nth candidate of the shortest ranges, each in a range of its own, and the row that it is for."""
+    lengths = _shortest(lists)
+    ends = np.cumsum(lengths)
+    picks = np.arange(stride // 2, ends[-1], stride)
+    owners = np.searchsorted(ends, picks, side="right")
+    values = np.empty(len(picks), np.int32)
+    shortest = np.argmin([high - low for low, high, _ in lists], axis=0)[owners]
+    for index, (low, _, codes) in enumerate(lists):
+        own = np.flatnonzero(shortest == index)
+        values[own] = codes[(low + lengths - ends)[owners[own]] + picks[own]]
+    places = np.arange(len(picks))
+    return owners, [(places, places + 1, values), *((low[owners], high[owners], c) for low, high, c in lists)]
 
 
 def _variable_order(tables: Sequence[Table], scope: frozenset[int], bound: frozenset[int]) -> list[int]:

@@ -27,14 +27,13 @@ class QueryProblem:
     def listing(self, budget: float) -> Listing | None:
         if not self.answers and len(self.query.branches) == 1 and self.is_plain_sum(self.query.branches[0]):
             return self._sum(self.query.branches[0])
-        listings, tests = [], 0.0
+        listings = []
         for part in self.parts:
             found = part.branch.listing(budget)
             if found is None:
                 return None
             listings.append(found)
-            tests += min(found[0].count, 2**100) * part.owning_work / 8
-        return UnionListing(self.parts, listings) if tests <= budget else None
+        return UnionListing.within(budget, self.parts, listings)
 
     def walk(self, budget: float) -> Walk:
         return UnionWalk(self.parts, [part.branch.walk(budget) for part in self.parts])

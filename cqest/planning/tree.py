@@ -36,10 +36,10 @@ class _Key:
         else:
             self.size = table.rows.sizes[table.variables.index(variables[0])] if variables else 1
 
-    def encode(self, table: Table) -> Codes:
+    def encode(self, batch: Batch) -> Codes:
         if self.values is None:
-            return table.column(self.variables[0]) if self.variables else np.zeros(table.count, np.int32)
-        codes = self.values.find(table.batch).astype(np.int32)
+            return batch.columns[self.variables[0]] if self.variables else np.zeros(batch.count, np.int32)
+        codes = self.values.find(batch).astype(np.int32)
         codes[codes < 0] = self.values.count
         return codes
 
@@ -67,18 +67,22 @@ class TableTree:
             outputs = [v for v in table.variables if v in (head or ()) and v not in shared]
             if head is not None:
                 table = table.sorted(dict.fromkeys((*shared, *outputs, *table.variables)))
-            state, label = _Key(table, shared), _Key(table, outputs)
+            state, label, rows = _Key(table, shared), _Key(table, outputs), table.batch
             # The largest subtree goes last, where the walk needs only sets of states.
             children = sorted(below[index], key=lambda child: child[0])
-            child_states = tuple(key.encode(table) for _, _, key in children)
+            child_states = tuple(key.encode(rows) for _, _, key in children)
             places = tuple(place for _, place, _ in children)
             nodes.append(
-                Node(state.size, label.size, state.encode(table), label.encode(table), places, child_states)
+                Node(state.size, label.size, state.encode(rows), label.encode(rows), places, child_states)
             )
             self._labels.append(label)
             below[parent].append((1 + sum(size for size, _, _ in children), len(nodes) - 1, state))
         unambiguous = head is None or all(table.scope <= head for table in tables)
         self.automaton = Automaton(tuple(nodes), unambiguous)
+
+    def labels(self, values: Batch) -> Answers:
+        """The tree of each row of the head's values."""
+        return np.column_stack([key.encode(values) for key in self._labels]).astype(np.int64)
 
     def values(self, labels: Answers) -> Batch:
         """The head's values in each tree."""

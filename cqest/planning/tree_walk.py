@@ -6,22 +6,23 @@ import numpy as np
 
 from cqest.counting.walk import LabelWalk
 from cqest.planning.bag_walk import Outcome
-from cqest.planning.checks import Check, passing
+from cqest.planning.checks import passing
 from cqest.planning.conjunction import Conjunction
-from cqest.planning.join import Join
+from cqest.planning.membership import Membership
 from cqest.planning.shrink import shrink
 from cqest.planning.table import Batch, Table
 from cqest.planning.tree import TableTree, is_acyclic
 
-_SEARCH_WORK = 1_000
-
 
 class TreeWalk:
-    def __init__(self, query: Conjunction, root: int, *, answers: bool):
-        self.tables, self.root, self.checks = query.tables, root, query.checks
+    """With a `membership`, `query` has more answers than are wanted, and that tells them apart."""
+
+    def __init__(self, query: Conjunction, root: int, membership: Membership | None, *, answers: bool):
+        self.tables, self._checks, self._membership = query.tables, query.checks, membership
+        self.conditions = [check.text for check in query.checks] + ([membership.text] if membership else [])
         self._tree = TableTree(query.tables, query.head, root)
         self._walk = LabelWalk(self._tree.automaton, query.control)
-        self._labels = answers or bool(query.checks)
+        self._labels = answers or bool(self.conditions)
         self.log_bound = self._walk.log_bound
 
     def run(self, n: int, rng: np.random.Generator) -> Outcome:
@@ -30,23 +31,12 @@ class TreeWalk:
         if trials.answers is None:
             return Outcome(places, trials.weights[places], Batch({}, len(places)), trials.work)
         values = self._tree.values(trials.answers[places])
-        passed = passing(self.checks, values)
-        work = trials.work + len(places) * sum(check.work for check in self.checks)
+        passed = passing(self._checks, values)
+        work = trials.work + len(places) * sum(check.work for check in self._checks)
+        if self._membership is not None:
+            wanted, testing = self._membership.test(values.take(passed))
+            passed, work = passed[wanted], work + testing
         return Outcome(places[passed], trials.weights[places[passed]], values.take(passed), work)
-
-
-def is_answer(query: Conjunction) -> Check:
-    """The check that values of the head are an answer, by a search for the existential variables."""
-    head = query.head
-    join = Join(query.tables, query.checks, query.scope, head, frozenset(), query.sizes, query.control)
-    names = ", ".join([table.name for table in query.tables] + [check.text for check in query.checks])
-    work = _SEARCH_WORK * max(1, len(query.existential))
-    return Check(
-        head,
-        lambda batch: join.extends(Batch({v: batch.columns[v] for v in head}, batch.count)),
-        f"the outputs have a match in {names}",
-        work,
-    )
 
 
 def loosen(query: Conjunction) -> Conjunction:

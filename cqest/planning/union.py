@@ -20,6 +20,10 @@ from cqest.planning.table import Batch
 from cqest.planning.tree import TableTree
 from cqest.planning.tree_walk import TreeWalk
 
+_FIRST_TESTS, _MOST_TESTS = 1 << 10, 1 << 16
+_LISTING_DISCOUNT = 8
+"""Answers in order are tested about this much faster than scattered ones."""
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -41,21 +45,22 @@ class Part:
             answers[:, place] = values.columns[variable]
         return answers
 
-    def owns(self, values: Batch) -> Offsets:
-        """The places of the answers that no earlier branch has."""
-        places = np.arange(values.count)
+    def owns(self, values: Batch) -> tuple[Offsets, float]:
+        """The places of the answers that no earlier branch has, and the work to find them."""
+        places, work = np.arange(values.count), 0.0
         for other in self.earlier:
             if len(places) and not other.branch.original.is_empty:
                 codes = values.take(places)[self.columns]
                 theirs = Batch(dict(zip(other.columns, codes, strict=True)), len(places))
-                taken = other.branch.membership.holds(theirs)
+                taken, testing = other.branch.membership.test(theirs)
                 for variable, column in zip(other.columns, codes, strict=True):
                     taken &= theirs.columns[variable] == column  # A head may repeat a variable.
-                places = places[~taken]
-        return places
+                places, work = places[~taken], work + testing
+        return places, work
 
     @property
     def owning_work(self) -> float:
+        """A first guess at the work for one answer."""
         return sum(other.branch.membership.work for other in self.earlier)
 
 
@@ -95,9 +100,9 @@ class UnionWalk:
             places = np.flatnonzero(chosen == index)
             if len(places):
                 outcome = walk.run(len(places), rng)
-                places, owned = places[outcome.places], part.owns(outcome.values)
+                places, (owned, owning) = places[outcome.places], part.owns(outcome.values)
                 weights[places[owned]] = outcome.weights[owned]
-                work += outcome.work + len(places) * part.owning_work
+                work += outcome.work + owning
                 if found is not None:
                     found[places] = part.answers(outcome.values)
         return Trials(weights, found, work)
@@ -106,23 +111,44 @@ class UnionWalk:
 class UnionListing:
     """The branches' answers one after another. Of a branch that follows others, the owned ones are listed."""
 
-    def __init__(self, parts: Sequence[Part], listings: Sequence[tuple[Listing, TableTree]]):
-        self.parts, self.listings = parts, listings
-        self._owned = [self._owned_ranks(index) if part.earlier else None for index, part in enumerate(parts)]
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        listings: Sequence[tuple[Listing, TableTree]],
+        owned: Sequence[Offsets | None],
+    ):
+        self.parts, self.listings, self._owned = parts, listings, owned
         self._counts = [
-            listing.count if owned is None else len(owned)
-            for (listing, _), owned in zip(listings, self._owned, strict=True)
+            listing.count if ranks is None else len(ranks)
+            for (listing, _), ranks in zip(listings, owned, strict=True)
         ]
         self.count = sum(self._counts)
 
-    def _owned_ranks(self, index: int) -> Offsets:
-        (listing, tree), part = self.listings[index], self.parts[index]
-        part.branch.control.reserve(16 * listing.count, "the answers of a branch of the union")
-        ranks, chunk = [np.empty(0, np.int64)], 1 << 16
-        for first in range(0, listing.count, chunk):
-            some = np.arange(first, min(first + chunk, listing.count))
-            ranks.append(some[part.owns(tree.values(listing.unrank(some)))])
-        return np.concatenate(ranks)
+    @classmethod
+    def within(
+        cls, budget: float, parts: Sequence[Part], listings: Sequence[tuple[Listing, TableTree]]
+    ) -> UnionListing | None:
+        """None if dropping the repeats is likely to cost more than the budget, or turns out to."""
+        pairs = list(zip(parts, listings, strict=True))
+        budget *= _LISTING_DISCOUNT
+        if sum(min(listing.count, 2**100) * part.owning_work for part, (listing, _) in pairs) > budget:
+            return None
+        owned: list[Offsets | None] = []
+        for part, (listing, tree) in pairs:
+            if not part.earlier:
+                owned.append(None)
+                continue
+            part.branch.control.reserve(16 * listing.count, "the answers of a branch of the union")
+            ranks, done = [np.empty(0, np.int64)], 0
+            while done < listing.count:
+                some = np.arange(done, min(done + _FIRST_TESTS + min(8 * done, _MOST_TESTS), listing.count))
+                places, work = part.owns(tree.values(listing.unrank(some)))
+                ranks.append(some[places])
+                done, budget = done + len(some), budget - work
+                if work * (listing.count - done) / len(some) > budget:
+                    return None
+            owned.append(np.concatenate(ranks))
+        return cls(parts, listings, owned)
 
     def _unrank(self, index: int, ranks: Offsets) -> Answers:
         (listing, tree), owned = self.listings[index], self._owned[index]
@@ -174,7 +200,7 @@ class _UnionSketch:
             sketch = branch_sketcher.run(alpha, rng, answers or bool(part.earlier))
             share, tests = 1.0, math.ceil(alpha)
             if part.earlier and sketch.log_count > -math.inf:
-                share = len(part.owns(tree.values(sketch.draw(tests, rng)))) / tests
+                share = len(part.owns(tree.values(sketch.draw(tests, rng)))[0]) / tests
             self.sketches.append(sketch)
             logs.append(sketch.log_count + math.log(share) if share else -math.inf)
         self.log_count = _log_sum(logs)
@@ -187,7 +213,7 @@ class _UnionSketch:
         def draw_from(index: int, places: Offsets) -> Answers:
             values = self.trees[index].values(self.sketches[index].draw(len(places), rng))
             answers = np.full((len(places), self.parts[0].width), -1)
-            owned = self.parts[index].owns(values)
+            owned, _ = self.parts[index].owns(values)
             answers[owned] = self.parts[index].answers(values)[owned]
             return answers
 

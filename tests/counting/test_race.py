@@ -1,5 +1,9 @@
 import math
+import threading
+import time
 from collections import Counter
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -129,3 +133,69 @@ def test_crossed_intervals_have_not_converged():
     for low, high in ((910, 1000), (800, 900)):
         verdict.narrow(Reading(math.log(low), math.log(high), math.log(high), None), "walk")
     assert verdict.finished and not verdict.estimate().converged
+
+
+class CrampedSketches(Coin):
+    """The FPRAS looks cheap, but only `room` of its runs fit in memory at once."""
+
+    def __init__(self, room):
+        super().__init__(10**5, 10**9)
+        self.room = threading.Semaphore(room)
+
+    def sketcher(self, budget):
+        return SimpleNamespace(nodes=1, predicted_work=lambda alpha: 1e3, run=self.sketch)
+
+    def sketch(self, alpha, rng, answers):
+        if not self.room.acquire(blocking=False):
+            raise LimitError("the sketch does not fit")
+        time.sleep(0.002)
+        self.room.release()
+        return SimpleNamespace(exact_count=None, log_count=math.log(self.size * rng.uniform(0.99, 1.01)))
+
+
+def test_the_walk_goes_on_when_the_fpras_does_not_fit():
+    estimate = count(CrampedSketches(0), epsilon=0.2, seed=0)
+    assert (estimate.method, estimate.converged) == ("walk", True)
+    assert estimate.low <= 10**5 <= estimate.high
+    with pytest.warns(CqestWarning, match="total variation"):
+        assert len(race.sample(CrampedSketches(0), 2000, Options(seed=0), Control())) == 2000
+
+
+def test_runs_that_fit_only_one_at_a_time_give_the_same_on_many_threads():
+    estimates = [count(CrampedSketches(1), Control(threads=n), method="fpras", seed=0) for n in (1, 8)]
+    assert estimates[0].converged
+    assert replace(estimates[0], seconds=0) == replace(estimates[1], seconds=0)
+
+
+@pytest.mark.parametrize("method", ["walk", "fpras"])
+@pytest.mark.parametrize("options", [{"epsilon": 1e-200}, {"delta": 5e-324, "epsilon": 0.5}])
+def test_the_smallest_epsilon_and_delta_work(method, options):
+    estimate = count(
+        Language(full_chain(3, 2, 2), Control(), answers=False), method=method, seed=0, **options
+    )
+    assert estimate.converged and estimate.low <= 8 <= estimate.high
+
+
+def test_an_epsilon_out_of_reach_costs_little_of_the_width_that_is_in_reach():
+    widths = []
+    for epsilon in (0.005, 1e-7):
+        control = Control(timeout=1e9)
+        with pytest.warns(CqestWarning, match="wider interval"):
+            estimate = count(
+                Coin(10**8, 10**9, control, stop_after=200_000), control, epsilon=epsilon, seed=0
+            )
+        widths.append(estimate.high - estimate.low)
+    assert widths[1] < 3 * widths[0]
+
+
+def test_a_wide_sample_is_refused_before_it_is_drawn():
+    drawn = []
+
+    def draw(n, rng):
+        drawn.append(n)
+        return np.zeros((n, 200), np.int64)
+
+    problem = SimpleNamespace(listing=lambda budget: SimpleNamespace(count=5, draw=draw))
+    with pytest.raises(LimitError, match="a sample of 300,000 answers"):
+        race.sample(problem, 300_000, Options(), Control(memory=100 << 20))
+    assert sum(drawn) < 2000

@@ -1,10 +1,12 @@
 import math
+from itertools import product
 
 import numpy as np
 import pytest
 from scipy.stats import chisquare
 
 from cqest.control import Control
+from cqest.counting.acceptance import accepted
 from cqest.counting.walk import LabelWalk
 from tests.counting.small_automata import full_chain, random_automaton, runs_by_tree
 
@@ -48,3 +50,43 @@ def test_a_deep_chain_does_not_overflow():
     walk = LabelWalk(full_chain(1200, 3, 4), Control())
     assert walk.log_bound == pytest.approx(1200 * math.log(3))
     assert walk.run(8, np.random.default_rng(0), False).weights == pytest.approx(1, abs=1e-5)
+
+
+def test_a_batch_that_does_not_fit_is_split_and_keeps_the_chances_of_its_paths():
+    n, split = 150, 0
+    for seed in range(25):
+        automaton = random_automaton(seed, 4, chain=seed % 2 == 0)
+        truth, walk = runs_by_tree(automaton), LabelWalk(automaton, Control(memory=3000))
+        if len(truth) < 2:
+            continue
+        found = [walk.run(n, np.random.default_rng([seed, i]), True) for i in range(4)]
+        roomy = LabelWalk(automaton, Control()).run(n, np.random.default_rng(seed), True)
+        split += found[0].work > 2 * roomy.work
+        trees, weights, _ = paths_of(LabelWalk(automaton, Control()), 20_000, seed)
+        weight_of = dict(zip(trees, weights, strict=True))
+        for trials in found:
+            alive = trials.weights > 0
+            expected = [weight_of[tuple(tree)] for tree in trials.answers[alive].tolist()]
+            assert trials.weights[alive] == pytest.approx(expected)
+        mean = len(truth) / math.exp(walk.log_bound)
+        total = sum(trials.weights.sum() for trials in found)
+        assert abs(total - 4 * n * mean) <= 4.5 * math.sqrt(4 * n * mean * (1 - mean)) + 1
+    assert split >= 5
+
+
+def test_a_split_batch_keeps_the_labels_that_made_it_too_large():
+    automaton = full_chain(2, 5, 4)
+    roots = [
+        LabelWalk(automaton, Control(memory=memory)).run(40, np.random.default_rng(1), True).answers[:, -1]
+        for memory in (3000, 1 << 30)
+    ]
+    assert roots[0].tolist() == roots[1].tolist()
+
+
+@pytest.mark.parametrize("chain", [True, False])
+def test_acceptance_agrees_with_brute_force(chain):
+    for seed in range(30):
+        automaton = random_automaton(seed, 4, chain)
+        trees = np.array(list(product(*(range(node.labels) for node in automaton.nodes))))
+        found = trees[accepted(automaton, trees, Control())]
+        assert set(map(tuple, found.tolist())) == set(runs_by_tree(automaton))

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from copy import copy
 
-from cqest.control import Control
-from cqest.counting.intervals import BettingInterval, CatoniInterval
+from cqest.control import Control, OutOfTime
+from cqest.counting.intervals import BettingInterval, CatoniInterval, threshold
 from cqest.counting.problem import Problem, Sketcher, Walk
 from cqest.counting.race import schedule
-from cqest.counting.race.schedule import Rounds, Streams, affordable_alpha, if_it_fits
-from cqest.counting.race.verdict import Verdict, Window, exact_estimate
+from cqest.counting.race.schedule import Rounds, Streams, affordable_alpha, if_it_fits, sketch_runs
+from cqest.counting.race.verdict import FINEST_GAP, Verdict, Window, exact_estimate
 from cqest.errors import LimitError, UnsupportedError, warn
 from cqest.estimate import Estimate
 from cqest.options import Options
@@ -53,8 +53,9 @@ class _Race:
         self.verdict: Verdict | None = None
         self.method = "exact" if options.method == "auto" else options.method
         # Split before the first trial, as every look at an interval spends its delta.
-        walk_share = {"auto": _WALK_SHARE_OF_DELTA, "walk": 1.0}.get(options.method, 0.0)
-        self.walk_delta, self.sketch_delta = options.delta * walk_share, options.delta * (1 - walk_share)
+        self.walk_share = _WALK_SHARE_OF_DELTA if options.method == "auto" else 1.0
+        self.sketch_share = 1 - _WALK_SHARE_OF_DELTA if options.method == "auto" else 1.0
+        self.sketch_threshold = threshold(options.delta, self.sketch_share)
 
     def run(self) -> int | None:
         """The count if it is certain. Otherwise None, and `verdict` is finished."""
@@ -80,8 +81,8 @@ class _Race:
         return self.verdict
 
     def _escalate(self) -> int | None:
-        racing = self.options.method == "auto"
-        interval = BettingInterval(self.walk_delta, self.options.epsilon)
+        racing = may_sketch = self.options.method == "auto"
+        interval = BettingInterval(self.options.delta, max(self.options.epsilon, FINEST_GAP), self.walk_share)
         rounds, walked = None, 0.0
         for budget in schedule.budgets(schedule.FIRST_BUDGET):
             self.control.check()
@@ -99,13 +100,19 @@ class _Race:
             walked += self._walk(rounds, interval, verdict, budget)
             if verdict.finished:
                 return None
-            sketcher = if_it_fits(self.problem.sketcher, budget) if racing else None
-            if sketcher is not None:
+            sketcher = if_it_fits(self.problem.sketcher, budget) if may_sketch else None
+            if sketcher is None:
+                continue
+            try:
                 cost = self._sketch_work(sketcher, verdict)
                 hopeless = rounds.work_for(interval.trials_left()) > 2 * cost and 16 * walked >= cost
                 if walked >= cost or hopeless:
                     self.method = "fpras"
                     return self._sketch(sketcher, verdict)
+            except OutOfTime:
+                raise
+            except LimitError:  # Its share of delta is spent, so the FPRAS does not come back.
+                self.method, may_sketch = "exact", False
         raise AssertionError("budgets never end")
 
     def _start(self, walk: Walk, interval: BettingInterval) -> Rounds:
@@ -135,32 +142,29 @@ class _Race:
         if self.options.bounds == "empirical":
             alpha = float(nodes)
         else:
-            variance = _PLANNED_RUNS * verdict.gap() ** 2 / (2.2 * math.log(2 / self.sketch_delta))
+            variance = _PLANNED_RUNS * verdict.gap() ** 2 / (2.2 * self.sketch_threshold)
             wanted = 1 / math.expm1(math.log1p(variance) / nodes)
             alpha = affordable_alpha(sketcher, wanted, _LEAST_ALPHA_A_NODE * nodes)
         return alpha, math.expm1(nodes * math.log1p(1 / alpha))
 
     def _sketch_work(self, sketcher: Sketcher, verdict: Verdict) -> float:
         alpha, variance = self._alpha(sketcher, verdict)
-        runs = 2 * variance * math.log(2 / self.sketch_delta) / verdict.gap() ** 2
+        runs = 2 * variance * self.sketch_threshold / verdict.gap() ** 2
         if self.options.bounds == "empirical":
             runs = _PLANNED_RUNS
         return max(2, runs) * sketcher.predicted_work(alpha)
 
     def _sketch(self, sketcher: Sketcher, verdict: Verdict) -> int | None:
         alpha, variance = self._alpha(sketcher, verdict)
-        interval = CatoniInterval(self.sketch_delta, verdict.gap(), variance)
-        while True:
-            self.control.check()
-            rngs = self.streams.take(self.control.threads)
-            # Looking after each run, in order, gives the same result however many ran side by side.
-            for sketch in self.control.map(lambda rng: sketcher.run(alpha, rng, False), rngs):
-                if sketch.exact_count is not None:
-                    return sketch.exact_count
-                interval.logs.append(sketch.log_count)
-                verdict.narrow(interval.read(), "fpras")
-                if verdict.finished or self._settles_on_spread(interval, verdict):
-                    return None
+        interval = CatoniInterval(self.options.delta, verdict.gap(), variance, self.sketch_share)
+        for sketch in sketch_runs(lambda rng: sketcher.run(alpha, rng, False), self.streams, self.control):
+            if sketch.exact_count is not None:
+                return sketch.exact_count
+            interval.logs.append(sketch.log_count)
+            verdict.narrow(interval.read(), "fpras")
+            if verdict.finished or self._settles_on_spread(interval, verdict):
+                break
+        return None
 
     def _settles_on_spread(self, interval: CatoniInterval, verdict: Verdict) -> bool:
         reading = interval.read_spread() if self.options.bounds == "empirical" else None

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
-from cqest.control import Control
+from cqest.control import Control, OutOfTime
 from cqest.counting.problem import Answers, Listing, Problem, Sketcher
 from cqest.counting.race import schedule
-from cqest.counting.race.schedule import Rounds, Streams, affordable_alpha, if_it_fits
+from cqest.counting.race.schedule import Rounds, Streams, affordable_alpha, if_it_fits, sketch_runs
 from cqest.counting.runs import RANKABLE
-from cqest.errors import UnsupportedError, warn
+from cqest.errors import LimitError, UnsupportedError, warn
 from cqest.options import Options
 
 _LEAST_ALPHA_A_NODE = 20
@@ -20,6 +23,7 @@ _LEAST_ALPHA_A_NODE = 20
 _FEWEST_SKETCHES = 4
 _ANSWER_WORK = 100
 _ANSWER_BYTES = 64
+_FIRST_CHUNK, _CHUNK_BYTES = 1 << 10, 1 << 22
 _PATIENCE = 12
 
 
@@ -52,7 +56,7 @@ class _Sampler:
         sketcher = self.problem.sketcher(math.inf) if self.method == "fpras" else None
         if self.method == "fpras" and sketcher is None:
             raise UnsupportedError("method='fpras' does not apply here; use method='auto'")
-        rounds, walked = None, 0.0
+        rounds, walked, may_sketch = None, 0.0, self.method == "auto"
         first_budget = schedule.FIRST_BUDGET + _ANSWER_WORK * min(self.n, 10**6)
         for level, budget in enumerate(schedule.budgets(first_budget)):
             self.control.check()
@@ -66,20 +70,26 @@ class _Sampler:
             if walk.log_bound == -math.inf:
                 return
             if sketcher is not None:
-                self._from_sketches(sketcher, budget)
+                try:
+                    self._from_sketches(sketcher, budget)
+                except LimitError as error:
+                    if self.method == "fpras" or isinstance(error, OutOfTime):
+                        raise
+                    sketcher = None
             else:
                 if rounds is None or walk.log_bound < rounds.walk.log_bound:
                     rounds = Rounds(walk, self.streams, self.control, answers=True)
                 walked += self._from_walk(rounds, budget)
             if self.found >= self.n:
                 return
-            if self.method == "auto" and sketcher is None:
-                sketcher = self._cheaper_sketcher(budget, walked)
+            if may_sketch:
+                sketcher = if_it_fits(partial(self._cheaper_sketcher, walked=walked), budget)
+                may_sketch = sketcher is None
 
     def _keep(self, answers: Answers) -> None:
         self.parts.append(answers)
         self.found += len(answers)
-        self.control.reserve(2 * self.found * answers[:1].nbytes, f"a sample of {self.n:,} answers")
+        self._reserve(max(self.found, self.n) if self.replace else self.found, answers)
         if not self.replace and len(answers):
             found = np.concatenate(self.parts)
             order = np.lexsort(found.T)  # Stable, so the first of equal answers stays.
@@ -88,16 +98,32 @@ class _Sampler:
             self.found = len(self.parts[0])
         self.control.report(f"{min(self.found, self.n):,} of {self.n:,} answers")
 
+    def _reserve(self, count: int, like: Answers) -> None:
+        """Answers are held in parts, then in one array, and then as the codes to decode."""
+        self.control.reserve(
+            count * (_ANSWER_BYTES + 2.5 * like[:1].nbytes), f"a sample of {count:,} answers"
+        )
+
+    def _in_chunks(self, count: int, make: Callable[[int, int], Answers]) -> Answers:
+        """`make(first, end)` for all of range(count). A small chunk comes first, and shows the width."""
+        chunks = [make(0, min(count, _FIRST_CHUNK))]
+        self._reserve(count, chunks[0])
+        step = max(_FIRST_CHUNK, _CHUNK_BYTES // max(1, chunks[0][:1].nbytes))
+        chunks += [make(first, min(count, first + step)) for first in range(_FIRST_CHUNK, count, step)]
+        return np.concatenate(chunks)
+
     def _from_listing(self, listing: Listing) -> None:
         if not self.replace and listing.count < RANKABLE:
             size = min(self.n + self.found, listing.count)
             self.control.reserve(_ANSWER_BYTES * size, f"a sample of {size:,} answers")
             if size:
-                self._keep(listing.unrank(self.rng.choice(listing.count, size, replace=False)))
+                ranks = self.rng.choice(listing.count, size, replace=False)
+                self._keep(self._in_chunks(size, lambda first, end: listing.unrank(ranks[first:end])))
             return
-        self.control.reserve(_ANSWER_BYTES * self.n, f"a sample of {self.n:,} answers")
         while listing.count and self.found < self.n:
-            self._keep(listing.draw(self.n - self.found, self.rng))
+            self._keep(
+                self._in_chunks(self.n - self.found, lambda first, end: listing.draw(end - first, self.rng))
+            )
 
     def _from_walk(self, rounds: Rounds, budget: float) -> float:
         """Accept each trial with probability X, for about `budget` of work. Returns the work done."""
@@ -145,9 +171,9 @@ class _Sampler:
             sketch = sketcher.run(alpha, rng, True)
             return sketch.draw(draws, rng) if sketch.log_count > -math.inf else None
 
-        while self.found < self.n and budget > 0:
-            self.control.check()
-            for answers in self.control.map(draw, self.streams.take(_FEWEST_SKETCHES)):
-                if answers is not None:
-                    self._keep(answers)
-            budget -= _FEWEST_SKETCHES * max(schedule.FIRST_BUDGET / 16, sketcher.predicted_work(alpha))
+        runs = math.ceil(budget / max(schedule.FIRST_BUDGET / 16, sketcher.predicted_work(alpha)))
+        for answers in islice(sketch_runs(draw, self.streams, self.control), max(_FEWEST_SKETCHES, runs)):
+            if answers is not None:
+                self._keep(answers)
+            if self.found >= self.n:
+                break

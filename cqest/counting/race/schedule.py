@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from typing import TypeVar
 
 import numpy as np
@@ -54,11 +55,38 @@ def affordable_alpha(sketcher: Sketcher, wanted: float, least: float) -> float:
 class Streams:
     """Independent random streams, handed out in a fixed order."""
 
-    def __init__(self, seed: int | None):
-        self._root = np.random.SeedSequence(seed)
+    def __init__(self, seed: int | np.random.SeedSequence | None):
+        self._root = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+
+    def branch(self) -> Streams:
+        """Streams of which any number can be taken without moving these on."""
+        return Streams(self._root.spawn(1)[0])
 
     def take(self, count: int) -> list[np.random.Generator]:
         return [np.random.default_rng(child) for child in self._root.spawn(count)]
+
+
+def sketch_runs(
+    run: Callable[[np.random.Generator], Result], streams: Streams, control: Control
+) -> Iterator[Result]:
+    """Runs without end, each with its own stream. Neither they nor later streams depend on the threads.
+
+    Runs that do not fit in memory side by side are made again, fewer at a time.
+    """
+    own, width = streams.branch(), control.threads
+    waiting: list[np.random.Generator] = []
+    while True:
+        control.check()
+        waiting += own.take(max(0, width - len(waiting)))
+        try:
+            results = control.map(run, deepcopy(waiting[:width]))
+        except LimitError as error:
+            if width == 1 or isinstance(error, OutOfTime):
+                raise
+            width //= 2
+            continue
+        del waiting[:width]
+        yield from results
 
 
 class Rounds:

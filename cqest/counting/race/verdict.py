@@ -14,6 +14,8 @@ from cqest.estimate import Estimate
 from cqest.options import Options
 
 _ROUNDING = 1e-9
+FINEST_GAP = _ROUNDING
+"""No interval can be narrower than its allowance for rounding, so none is planned to be."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ class Verdict:
 
     def gap(self) -> float:
         """The relative precision needed of the whole count, which an OFFSET makes finer."""
-        epsilon, offset = self.options.epsilon, self.window.offset
+        epsilon, offset = max(self.options.epsilon, FINEST_GAP), self.window.offset
         if not self.mean or self.mean <= offset:
             return epsilon
         return epsilon * max(0.01, (self.mean - offset) / self.mean)

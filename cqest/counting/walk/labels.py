@@ -37,6 +37,7 @@ ROUNDING = 1e-9
 _HUB_DEGREE = 100
 _NODE_WORK, _TRIAL_WORK, _ENTRY_WORK = 100_000, 100, 15
 _ENTRY_BYTES = 64
+_BATCHES_AT_ONCE = 8
 _NO_INDEX = LabelIndex(np.empty(0, np.int64), np.empty(0, np.int32))
 
 
@@ -65,7 +66,18 @@ class LabelWalk:
         self.lists_last = self._lists_last()
 
     def run(self, n: int, rng: np.random.Generator, answers: bool) -> Trials:
-        return _Batch(self, n, rng, answers).run()
+        waiting, done = [_Batch(self, n, rng, answers, {})], []
+        work = 0.0
+        while waiting:
+            batch = waiting.pop()
+            try:
+                done.append(batch.run())
+            except _Crowded:
+                waiting += reversed(batch.halves())
+            work += batch.work
+        labels = [trials.answers for trials in done if trials.answers is not None]
+        weights = np.concatenate([trials.weights for trials in done])
+        return Trials(weights, np.concatenate(labels) if answers else None, work)
 
     def start(self, index: int) -> Offsets:
         return self.weights.starts(self.nodes[index].state, self.nodes[index].states)
@@ -110,12 +122,18 @@ class LabelWalk:
 Visit = Generator[tuple[int, Lists], Lists | None, Lists | None]
 
 
-class _Batch:
-    """Trials that move through the tree together."""
+class _Crowded(Exception):
+    """The batch's sets of states do not fit in its share of the memory."""
 
-    def __init__(self, walk: LabelWalk, n: int, rng: np.random.Generator, answers: bool):
+
+class _Batch:
+    """Trials that move through the tree together. At the nodes in `drawn` they have their labels already."""
+
+    def __init__(
+        self, walk: LabelWalk, n: int, rng: np.random.Generator, answers: bool, drawn: dict[int, Offsets]
+    ):
         self.walk, self.nodes, self.weights, self.control = walk, walk.nodes, walk.weights, walk.control
-        self.n, self.rng = n, rng
+        self.n, self.rng, self.drawn = n, rng, drawn
         self.spine = set(walk.spine)
         self.lanes = Lanes(np.array([0, n]), np.arange(n), np.zeros(n, np.int64))
         self.log_chance = np.zeros(n)  # Infinite once a trial is dead.
@@ -135,6 +153,19 @@ class _Batch:
                 stack.pop()
                 accepted = finished.value
         return Trials(np.exp(-self.log_chance - self.walk.log_bound), self.labels, self.work)
+
+    def halves(self) -> list[_Batch]:
+        """The same trials in two batches. New labels for them would favour those that need less memory."""
+        return [
+            _Batch(
+                self.walk,
+                end - first,
+                self.rng,
+                self.labels is not None,
+                {index: labels[first:end] for index, labels in self.drawn.items()},
+            )
+            for first, end in ((0, self.n // 2), (self.n // 2, self.n))
+        ]
 
     def _visit(self, index: int, live: Lists) -> Visit:
         """Label a subtree, yielding each child to visit. Off the spine, return the states that accept it."""
@@ -192,6 +223,7 @@ class _Batch:
     def _draw_root(self) -> tuple[Offsets, np.ndarray]:
         running = self.walk.root_running
         labels = np.searchsorted(running, self.rng.random(self.n) * running[-1], side="right")
+        labels = self.drawn.setdefault(self.walk.root, labels)
         self.log_chance += self.walk.root_logs[labels] - self.walk.log_total
         return labels, np.full(self.n, -np.inf)
 
@@ -226,7 +258,7 @@ class _Batch:
         else:
             rows = low + (uniforms[1, by_share] * (high - low)).astype(np.int64)
         labels[by_share] = self.nodes[index].label[rows]
-        return labels, log_total
+        return self.drawn.setdefault(index, labels), log_total
 
     def _find_label(self, index: int, live: Lists, parents: Offsets, wanted: Offsets) -> Lists:
         node, start = self.nodes[index], self.walk.start(index)
@@ -286,6 +318,9 @@ class _Batch:
         self.log_chance -= log(sizes)[lanes.of_trial]
 
     def _spend(self, entries: int | np.integer, held: int = 0) -> int:
-        self.control.reserve(_ENTRY_BYTES * (int(entries) + held), "a batch of the walk")
+        size = _ENTRY_BYTES * (int(entries) + held)
+        if len(self.lanes.offsets) > 2 and size * _BATCHES_AT_ONCE > self.control.memory:
+            raise _Crowded
+        self.control.reserve(size, "one trial of the walk")
         self.work += _ENTRY_WORK * int(entries)
         return int(entries)

@@ -1,0 +1,69 @@
+"""Whether given values of a query's head are answers.
+
+A search for the existential variables is quick on sparse data, and can be exponential. So it races against
+a pass over the query's automaton, which is linear in the bags.
+"""
+
+from __future__ import annotations
+
+import threading
+
+import numpy as np
+
+from cqest.counting.acceptance import acceptance_work, accepted
+from cqest.counting.race import schedule
+from cqest.planning.checks import passing
+from cqest.planning.conjunction import Conjunction
+from cqest.planning.covers import covering, row_limit
+from cqest.planning.join import Join
+from cqest.planning.rows import Mask
+from cqest.planning.table import Batch
+from cqest.planning.tree import TableTree, is_acyclic
+
+_SEARCH_WORK = 1_000
+
+
+class Membership:
+    """`work` is a first guess at the cost for one row. Several threads may test at once."""
+
+    def __init__(self, query: Conjunction):
+        self.query = query
+        names = ", ".join([table.name for table in query.tables] + [check.text for check in query.checks])
+        self.text = f"the outputs have a match in {names}"
+        self.work = _SEARCH_WORK * max(1, len(query.existential))
+        self._join = Join(
+            query.tables, query.checks, query.scope, query.head, frozenset(), query.sizes, query.control
+        )
+        self._on_head = [check for check in query.checks if check.scope <= query.head]
+        self._inner = [check for check in query.checks if not check.scope <= query.head]
+        self._lock = threading.Lock()
+        self._trees: dict[float, TableTree | None] = {}
+
+    def test(self, values: Batch) -> tuple[Mask, float]:
+        """Which rows are answers, and the work that it took. Neither depends on earlier tests."""
+        values = Batch({variable: values.columns[variable] for variable in self.query.head}, values.count)
+        found, work = np.zeros(values.count, bool), 0.0
+        budgets = schedule.budgets(schedule.FIRST_BUDGET)
+        budget, tree = next(budgets), None
+        for spent in self._join.search(values, found):
+            work += spent
+            while tree is None and self.query.existential and work > budget:
+                tree, budget = self._tree(budget), next(budgets)
+            if tree is None:
+                continue
+            undecided = np.flatnonzero(~found)
+            if 2 * work > (cost := acceptance_work(tree.automaton, len(undecided))):
+                labels = tree.labels(values.take(undecided))
+                undecided = undecided[accepted(tree.automaton, labels, self.query.control)]
+                found[undecided[passing(self._on_head, values.take(undecided))]] = True
+                return found, work + cost
+        return found, work
+
+    def _tree(self, budget: float) -> TableTree | None:
+        query, limit = self.query, row_limit(self.query, budget)
+        with self._lock:
+            if limit not in self._trees:
+                ready = not self._inner and is_acyclic(query.tables)
+                bags = query if ready else covering(query, limit, self._inner)
+                self._trees[limit] = None if bags is None else TableTree(bags.tables, query.head, 0)
+            return self._trees[limit]

@@ -1,0 +1,86 @@
+import math
+
+import numpy as np
+import pytest
+
+import cqest
+from cqest.coded import CodedAtom, CodedBranch, CodedQuery
+from cqest.control import Control
+from cqest.planning.conjunction import Reader
+from cqest.planning.inequalities import join_inequalities
+from cqest.planning.problem import QueryProblem
+from cqest.planning.shrink import shrink
+from cqest.query import Comparison
+from tests.api.shapes import rows_of, true_count
+
+
+def random_pair(seed):
+    """Two tables that share the key 0, with one to three inequalities, and the pairs of rows that pass."""
+    rng = np.random.default_rng(seed)
+    size, rows = int(rng.choice([2, 9, 200])), rng.integers(1, 90, 2)
+    keys = [rng.integers(0, rng.integers(1, 4), n, np.int32) for n in rows]
+    values = {v: rng.integers(0, size, rows[v // 4], np.int32) for v in (1, 2, 3, 4, 5, 6)}
+    passes, comparisons = keys[0][:, None] == keys[1], []
+    for _ in range(rng.integers(1, 4)):
+        left, right, strict = int(rng.integers(1, 4)), int(rng.integers(4, 7)), rng.random() < 0.5
+        lesser, greater = values[left][:, None], values[right][None, :]
+        if rng.random() < 0.5:
+            left, right, lesser, greater = right, left, greater, lesser
+        passes &= lesser < greater if strict else lesser <= greater
+        comparisons.append(Comparison(left, "<" if strict else "<=", right, "compared"))
+    atoms = tuple(
+        CodedAtom("t", {0: keys[i], **{v: values[v] for v in values if v // 4 == i}}, int(rows[i]), True)
+        for i in (0, 1)
+    )
+    branch = CodedBranch(atoms, tuple(range(7)), comparisons=tuple(comparisons))
+    return CodedQuery((branch,), (3, *[size] * 6), {}), passes
+
+
+def test_each_pair_that_passes_meets_at_exactly_one_node():
+    for seed in range(150):
+        query, passes = random_pair(seed)
+        problem = QueryProblem(query, Control(threads=1), answers=True)
+        branch = problem.parts[0].branch
+        branch.query = join_inequalities(branch.query, math.inf)
+        assert branch.query.is_empty or not branch.query.checks, seed
+        listing = problem.listing(math.inf)
+        assert listing.count == passes.sum(), seed
+        for answers in problem.split(listing.unrank(np.arange(listing.count))):
+            found = np.zeros_like(passes)
+            found[answers.rows[0], answers.rows[1]] = True
+            assert (found == passes).all(), seed
+
+
+def test_links_that_pass_the_limit_leave_the_query_as_it_is():
+    values = np.arange(1000, dtype=np.int32)
+    atoms = tuple(CodedAtom("t", {variable: values}, 1000, False) for variable in (0, 1))
+    branch = CodedBranch(atoms, (0, 1), comparisons=(Comparison(0, "<", 1, "compared"),))
+    query = shrink(Reader((1000, 1000)).conjunction(branch, Control(), answers=False))
+    assert join_inequalities(query, 5_000) is query
+    assert not join_inequalities(query, 12_000).checks
+
+
+BANDS = {
+    "between": "SELECT a.x, b.x FROM span a, span b WHERE b.x BETWEEN a.x AND a.y",
+    "overlap": "SELECT a.x, b.x FROM span a, span b WHERE a.x <= b.y AND b.x <= a.y",
+    "inside": "SELECT a.x, b.x FROM span a, span b WHERE a.x < b.x AND b.y < a.y",
+    "keyed": "SELECT a.x, b.x FROM span a JOIN span b USING (k) WHERE b.x BETWEEN a.x - 9 AND a.y",
+    "projected": "SELECT DISTINCT a.x, b.k FROM span a, span b WHERE b.x BETWEEN a.x AND a.y",
+    "exists": "SELECT x, y FROM span a WHERE EXISTS (FROM span b WHERE a.x < b.x AND b.y < a.y)",
+    "chain": (
+        "SELECT a.x, c.x FROM span a, span b, span c "
+        "WHERE b.x BETWEEN a.x AND a.y AND c.x BETWEEN b.x AND b.y"
+    ),
+}
+
+
+@pytest.mark.parametrize("band", BANDS)
+def test_a_narrow_band_is_counted_and_sampled_though_its_product_does_not_fit(conn, band):
+    conn.execute("CREATE TABLE span AS SELECT i AS x, i + i * i % 7 AS y, i % 3 AS k FROM range(8000) t(i)")
+    conn.execute("SET memory_limit = '200MB'")
+    sql, truth = BANDS[band], true_count(conn, BANDS[band])
+    assert cqest.estimate_cardinality(sql, conn, epsilon=0).value == truth
+    for method in ("auto", "walk"):
+        estimate = cqest.estimate_cardinality(sql, conn, method=method, seed=0, delta=0.01)
+        assert estimate.converged and estimate.low <= truth <= estimate.high
+    assert set(rows_of(cqest.sample_answers(sql, conn, 500, seed=0))) <= set(conn.sql(sql).fetchall())
