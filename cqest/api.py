@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace as changed
 from functools import cached_property
+from typing import TypeVar
 
 import duckdb
 import pyarrow as pa
@@ -13,7 +14,8 @@ import pyarrow as pa
 from cqest.control import Control
 from cqest.counting import race
 from cqest.counting.race.verdict import Window, exact_estimate
-from cqest.database import Loaded, open_session
+from cqest.database import FailedOnData, Loaded, open_session
+from cqest.errors import CqestError
 from cqest.estimate import Estimate
 from cqest.options import Options, flag, whole_number
 from cqest.plan import Plan
@@ -26,6 +28,7 @@ from cqest.query import Query
 Sql = str | duckdb.DuckDBPyRelation
 Connection = duckdb.DuckDBPyConnection | None
 Parameters = Sequence[object] | Mapping[str, object] | None
+Result = TypeVar("Result")
 
 
 def estimate_cardinality(
@@ -48,14 +51,18 @@ def estimate_cardinality(
     seconds the result is the wider interval reached so far, with a warning.
     """
     options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
-    with controlled(options) as control:
+
+    def count(whole_because: str) -> Estimate:
         with open_session(conn, control) as session:
-            query = session.translate(sql, params, rows=False)
+            query = session.translate(sql, params, rows=False, whole_because=whole_because)
             may_sum = method in ("auto", "exact")
             if may_sum and (count := session.count_directly(query)) is not None:
                 return exact_estimate(Window(query.limit, query.offset)(count), "exact", options, control)
             loaded = session.load(query, may_sum=may_sum)
         return PreparedQuery(query, loaded, control)._estimate(options, control)
+
+    with controlled(options) as control:
+        return _or_as_written(count)
 
 
 def sample_answers(
@@ -76,18 +83,23 @@ def sample_answers(
     """
     n, replace = whole_number("n", n), flag("replace", replace)
     options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
+
+    def sample(whole_because: str) -> pa.Table:
+        prepared = _read(sql, conn, params, control, whole_because, rows=True, empty=not n)
+        return prepared._sample(n, replace, options, control)
+
     with controlled(options) as control:
-        return _read(sql, conn, params, control, rows=True, empty=not n)._sample(n, replace, options, control)
+        return _or_as_written(sample)
 
 
 def explain(sql: Sql, conn: Connection = None, *, params: Parameters = None) -> Plan:
     """What is counted, and how. This reads the data, since the plan depends on it."""
-    return _read(sql, conn, params, Control(), rows=False).plan
+    return _or_as_written(lambda reason: _read(sql, conn, params, Control(), reason, rows=False).plan)
 
 
 def prepare(sql: Sql, conn: Connection = None, *, params: Parameters = None) -> PreparedQuery:
     """Read the data of `sql` once, for any number of counts and samples."""
-    return _read(sql, conn, params, Control(), rows=True)
+    return _or_as_written(lambda reason: _read(sql, conn, params, Control(), reason, rows=True))
 
 
 class PreparedQuery:
@@ -157,11 +169,32 @@ def controlled(options: Options) -> Iterator[Control]:
         yield Control(options.timeout, report=report)
 
 
+def _or_as_written(attempt: Callable[[str], Result]) -> Result:
+    """If an expression fails on a row, DuckDB runs the whole query: its joins may keep that row away."""
+    try:
+        return attempt("")
+    except FailedOnData as error:
+        first = error
+    try:
+        return attempt("an expression that fails on some rows of its tables")
+    except CqestError:
+        if first.explained:
+            raise first from None
+        raise
+
+
 def _read(
-    sql: Sql, conn: Connection, params: Parameters, control: Control, *, rows: bool, empty: bool = False
+    sql: Sql,
+    conn: Connection,
+    params: Parameters,
+    control: Control,
+    whole_because: str,
+    *,
+    rows: bool,
+    empty: bool = False,
 ) -> PreparedQuery:
     with open_session(conn, control) as session:
-        query = session.translate(sql, params, rows=rows)
+        query = session.translate(sql, params, rows=rows, whole_because=whole_because)
         control.report("reading the tables")
         return PreparedQuery(query, session.load(_without_rows(query) if empty else query), control)
 

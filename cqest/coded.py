@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.query import Comparison
+from cqest.hypertree.join_tree import join_tree
+from cqest.query import Comparison, Query
 
 Codes = NDArray[np.int32]
 
@@ -30,6 +31,10 @@ class CodedAtom:
     columns: Mapping[int, Codes]
     rows: int
     counted: bool
+
+    @property
+    def variables(self) -> tuple[int, ...]:
+        return tuple(self.columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,3 +79,12 @@ class BranchAnswers:
     positions: NDArray[np.int64]
     codes: Mapping[int, Codes]
     rows: Mapping[int, Codes]
+
+
+def is_plain_sum(query: Query | CodedQuery) -> bool:
+    """Whether one pass over the rows as they come counts the query, and needs no order of the codes."""
+    branch = query.branches[0]
+    if len(query.branches) > 1 or branch.absent or branch.comparisons or branch.predicates:
+        return False
+    edges = [atom.variables for atom in branch.atoms]
+    return all(atom.counted for atom in branch.atoms) and join_tree(edges) is not None

@@ -65,6 +65,10 @@ class Atom:
     counted: bool
     fallback: str | None = None
 
+    @property
+    def variables(self) -> tuple[int, ...]:
+        return tuple(binding.variable for binding in self.bindings)
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -136,3 +140,7 @@ class Query:
     limit: int | None = None
     offset: int = 0
     parameters: Mapping[str, object] = field(default_factory=dict)
+
+    @property
+    def joins(self) -> bool:
+        return any(len(branch.atoms + branch.absent) > 1 for branch in self.branches)

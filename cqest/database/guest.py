@@ -20,7 +20,23 @@ _SETTINGS = (
     f"{_TRANSACTION}, current_setting('memory_limit'), current_setting('threads'), "
     "current_setting('default_collation')"
 )
+_DATA_ERRORS = ("Conversion Error", "Out of Range Error", "Invalid Input Error")
 _UNITS = ("bytes", "KiB", "MiB", "GiB", "TiB", "PiB")
+
+
+class FailedOnData(QueryError):
+    """An expression failed on some row, which may be no part of the join. No transaction was lost.
+
+    Unless `explained`, the failure was caught by TRY, and DuckDB's message is not known.
+    """
+
+    explained = True
+
+    @classmethod
+    def caught(cls, part: str) -> FailedOnData:
+        error = cls(f"DuckDB fails on some values in {part}; guard the expression with CASE, or use TRY_CAST")
+        error.explained = False
+        return error
 
 
 class Guest:
@@ -139,7 +155,8 @@ def translated(error: BaseException, part: str, aftermath: str = "") -> BaseExce
         return LimitError(f"{part} does not fit in memory: {error}{aftermath}")
     if isinstance(error, duckdb.ConnectionException | duckdb.ResourceInUseException):
         return CqestError(f"the connection is needed for {part}, and cannot run a query now: {error}")
-    return QueryError(f"DuckDB failed on {part}: {error}{aftermath}")
+    kind = FailedOnData if str(error).startswith(_DATA_ERRORS) and not aftermath else QueryError
+    return kind(f"DuckDB failed on {part}: {error}{aftermath}")
 
 
 def _is_interruption(error: BaseException) -> bool:

@@ -9,7 +9,7 @@ from functools import cached_property, reduce
 import numpy as np
 import pyarrow as pa
 
-from cqest.coded import BranchAnswers, CodedAtom, CodedBranch, CodedPredicate, CodedQuery, Codes
+from cqest.coded import BranchAnswers, CodedAtom, CodedBranch, CodedPredicate, CodedQuery, Codes, is_plain_sum
 from cqest.control import Control
 from cqest.database import carriers
 from cqest.database.decoding import BranchValues, Decoder
@@ -18,7 +18,6 @@ from cqest.database.guest import Guest
 from cqest.database.scans import Item, Scan, TooManyRows, plan_scans
 from cqest.database.sharing import share
 from cqest.database.values import Condition, Evaluator, Representatives, Values
-from cqest.hypertree.join_tree import join_tree
 from cqest.query import Atom, Conjunction, Field, Predicate, Query
 
 
@@ -39,16 +38,7 @@ class Loaded:
 
 def load(guest: Guest, query: Query, *, may_sum: bool = False) -> Loaded:
     """`may_sum` promises that the query is only counted, and by an exact sum if it is one."""
-    return _Loader(guest, query, ranked=not (may_sum and _is_plain_sum(query))).load()
-
-
-def _is_plain_sum(query: Query) -> bool:
-    """Whether the count takes nothing from the codes but which are equal."""
-    branch, *others = query.branches
-    if others or branch.absent or branch.comparisons or branch.predicates:
-        return False
-    edges = [[binding.variable for binding in atom.bindings] for atom in branch.atoms]
-    return all(atom.counted for atom in branch.atoms) and join_tree(edges) is not None
+    return _Loader(guest, query, ranked=not (may_sum and is_plain_sum(query))).load()
 
 
 class _Loader:
@@ -56,6 +46,8 @@ class _Loader:
         self.guest = guest
         self.ranked = ranked
         self.query = query
+        # A failed statement would abort the user's transaction, perhaps over a row that joins nothing.
+        self.guarded = guest.in_users_transaction and query.joins
         self.scans = plan_scans(query.branches)
         self.items: list[list[Item]] = [[] for _ in query.variables]
         self.equalities: dict[int, Equality] = {}
@@ -87,14 +79,14 @@ class _Loader:
 
     def _read(self, scan: Scan, held: int) -> None:
         try:
-            return scan.read(self.guest, self.query.parameters, held)
+            return scan.read(self.guest, self.query.parameters, held, self.guarded)
         except TooManyRows:
             keeps_values = self.query.columns or any(branch.predicates for branch in self.query.branches)
             if keeps_values or any(atom.counted for atom in scan.atoms):
                 raise
         # DuckDB's DISTINCT is slower than reading the repeats, so it is kept for when they do not fit.
         scan.drop_repeats()
-        scan.read(self.guest, self.query.parameters, held)
+        scan.read(self.guest, self.query.parameters, held, self.guarded)
 
     @cached_property
     def evaluator(self) -> Evaluator:
@@ -185,7 +177,7 @@ class _Loader:
             inputs.append(
                 (variable, self._values(branch.atoms[atom], sql), self._any_row(atoms[atom], variable))
             )
-        holds = Condition(self.evaluator, predicate.sql, predicate.text, inputs)
+        holds = Condition(self.evaluator, predicate.sql, predicate.text, inputs, self.guarded)
         return CodedPredicate(predicate.variables, holds, predicate.text)
 
     def _values(self, atom: Atom, sql: str) -> Values:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from cqest.database import carriers
 from cqest.database.columns import ArrowColumn, IntegerColumn
-from cqest.database.guest import Guest
-from cqest.errors import LimitError, UnsupportedError
+from cqest.database.guest import FailedOnData, Guest
+from cqest.errors import LimitError, QueryError, UnsupportedError
 from cqest.query import ROW, Atom, Conjunction, Variable
 
 MAX_ROWS = 2**31 - 1
@@ -101,8 +101,11 @@ class Scan:
         for item in self.items.values():
             item.column = type(item.column)()
 
-    def read(self, guest: Guest, parameters: Mapping[str, object], held: int) -> None:
-        """Fill the items, given that earlier scans hold `held` bytes."""
+    def read(self, guest: Guest, parameters: Mapping[str, object], held: int, guarded: bool) -> None:
+        """Fill the items, given that earlier scans hold `held` bytes.
+
+        If `guarded`, an item that fails on some row raises `FailedOnData`, and does not fail the statement.
+        """
         guest.control.report(f"reading {self.atoms[0].name}")
         if not self.items:
             ((self.rows,),) = guest.rows(f"SELECT count(*) {self._from()}", parameters, self.part)
@@ -113,10 +116,13 @@ class Scan:
             select = f"SELECT {', '.join(item.sql for item in items)} FROM {self.source}"
             for item, type_ in zip(items, guest.bind(select, parameters).types, strict=True):
                 item.bound_type = type_
+        tried = [item for item in items if guarded and self._can_try(guest, item, parameters)]
         row_bytes = 4 * len(items)  # At the least: each row has a code, or a place in a sample's source.
         max_rows = min(MAX_ROWS, guest.control.memory // row_bytes)
 
         def take(batch: pa.RecordBatch) -> None:
+            if tried and batch.column(len(items)).null_count:
+                raise FailedOnData.caught(self.part)
             self.rows += batch.num_rows
             if self.rows > MAX_ROWS:
                 raise TooManyRows(f"{self.part} has more than {MAX_ROWS:,} rows; filter it further")
@@ -126,11 +132,11 @@ class Scan:
                 )
             except LimitError as error:
                 raise TooManyRows(*error.args) from None
-            for item, chunk in zip(items, batch.columns, strict=True):
+            for item, chunk in zip(items, batch.columns, strict=False):
                 item.column.append(chunk, max_rows)
 
-        schema = guest.scan(self._select(items), parameters, self.part, max_rows, take)
-        for item, arrow_field in zip(items, schema, strict=True):
+        schema = guest.scan(self._select(items, tried), parameters, self.part, max_rows, take)
+        for item, arrow_field in zip(items, schema, strict=False):
             item.column.finish(arrow_field)
         if any(isinstance(item.column, IntegerColumn) and item.column.high for item in self._null_members):
             raise UnsupportedError(
@@ -143,10 +149,24 @@ class Scan:
             self.items[sql, integer] = Item(sql, self.source, IntegerColumn() if integer else ArrowColumn())
         return self.items[sql, integer]
 
-    def _select(self, items: list[Item]) -> str:
+    def _can_try(self, guest: Guest, item: Item, parameters: Mapping[str, object]) -> bool:
+        if _PLAIN_COLUMN.fullmatch(item.sql):
+            return False
+        try:
+            guest.bind(f"SELECT TRY([{item.sql}]) FROM {self.source}", parameters)
+        except QueryError:  # TRY takes no subquery.
+            return False
+        return True
+
+    def _select(self, items: list[Item], tried: list[Item]) -> str:
+        """If any items are `tried`, one more column is NULL where one of them fails."""
         packed = [
             item.sql if item.bound_type is None else carriers.pack(item.sql, item.type) for item in items
         ]
+        packed = [f"TRY({sql})" if item in tried else sql for item, sql in zip(items, packed, strict=True)]
+        if tried:
+            fine = " AND ".join(f"TRY([{item.sql}]) IS NOT NULL" for item in tried)
+            packed.append(f"CASE WHEN {fine} THEN true END")
         columns = ", ".join(f"{sql} AS cq_c{i}" for i, sql in enumerate(packed))
         select = f"SELECT {'DISTINCT ' if self.distinct else ''}{columns} {self._from()}"
         if not self.ordered:

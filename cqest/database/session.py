@@ -50,9 +50,11 @@ class Session:
     def default_collation(self) -> str:
         return self.guest.default_collation
 
-    def translate(self, sql: str | duckdb.DuckDBPyRelation, params: Parameters, *, rows: bool) -> Query:
+    def translate(
+        self, sql: str | duckdb.DuckDBPyRelation, params: Parameters, *, rows: bool, whole_because: str = ""
+    ) -> Query:
         text, params = self.validate(sql, params)
-        return translate(text, DuckDBCatalog(self), params, rows=rows)
+        return translate(text, DuckDBCatalog(self), params, rows=rows, whole_because=whole_because)
 
     def translate_joins(self, sql: str | duckdb.DuckDBPyRelation, params: Parameters) -> Query:
         text, params = self.validate(sql, params)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from cqest.coded import Codes
 from cqest.database.columns import ArrowColumn, hashable_type, take
 from cqest.database.engine import Engine, collation
-from cqest.database.guest import translated
+from cqest.database.guest import FailedOnData, translated
 from cqest.database.scans import Item
 from cqest.database.watchdog import HeldCtrlC
 
@@ -119,9 +119,8 @@ class Evaluator:
         try:
             with self._lock, HeldCtrlC(), self._engine.lend(table) as name:
                 sql = text(name)
-                self._engine.bind(
-                    sql, self._parameters
-                )  # From running, its errors would abort a transaction.
+                # From running, its errors would abort a transaction.
+                self._engine.bind(sql, self._parameters)
                 return self._engine.table(sql, self._parameters)
         except (duckdb.Error, RuntimeError) as error:
             raise translated(error, part) from None
@@ -129,12 +128,13 @@ class Evaluator:
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """A `CodedPredicate.holds`."""
+    """A `CodedPredicate.holds`. If `guarded`, values that it fails on do not fail the statement."""
 
     evaluator: Evaluator
     sql: str
     text: str
     inputs: Sequence[tuple[int, Values, Representatives]]
+    guarded: bool
 
     def __call__(self, codes: Sequence[Codes]) -> NDArray[np.bool_]:
         rows = len(codes[0]) if codes else 1
@@ -145,7 +145,10 @@ class Condition:
             for (variable, values, representatives), column in zip(self.inputs, codes, strict=True)
         }
         verdict = f"CAST(CASE WHEN ({self.sql}) THEN 1 ELSE 0 END AS TINYINT)"
+        part = f"the condition {self.text}"
         result = self.evaluator.evaluate(
-            [verdict], inputs, rows, f"the condition {self.text}", collated=False
+            [f"TRY({verdict})" if self.guarded else verdict], inputs, rows, part, collated=False
         )
+        if result.column(0).null_count:
+            raise FailedOnData.caught(part)
         return result.column(0).to_numpy().astype(np.bool_)

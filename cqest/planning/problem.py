@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cqest.coded import BranchAnswers, CodedBranch, CodedQuery
+from cqest.coded import BranchAnswers, CodedBranch, CodedQuery, is_plain_sum
 from cqest.control import Control
 from cqest.counting.problem import Answers, Listing, Sketcher, Walk
 from cqest.counting.runs import Runs
 from cqest.planning.branch import Branch
 from cqest.planning.conjunction import Reader
-from cqest.planning.tree import TableTree, is_acyclic
+from cqest.planning.tree import TableTree
 from cqest.planning.union import Part, UnionListing, UnionSketcher, UnionWalk
 
 
@@ -25,7 +25,7 @@ class QueryProblem:
         self.reader = reader or Reader(query.sizes)
 
     def listing(self, budget: float) -> Listing | None:
-        if not self.answers and len(self.query.branches) == 1 and self.is_plain_sum(self.query.branches[0]):
+        if not self.answers and is_plain_sum(self.query):
             return self._sum(self.query.branches[0])
         listings = []
         for part in self.parts:
@@ -57,14 +57,6 @@ class QueryProblem:
             if len(positions):
                 found.append(BranchAnswers(part.index, positions, codes, rows))
         return found
-
-    def is_plain_sum(self, branch: CodedBranch) -> bool:
-        """Whether one pass over the rows as they came counts the branch."""
-        if branch.absent or branch.comparisons or branch.predicates:
-            return False
-        return all(atom.counted for atom in branch.atoms) and is_acyclic(
-            list(map(self.reader.table, branch.atoms))
-        )
 
     def _sum(self, branch: CodedBranch) -> Runs:
         tables = list(map(self.reader.table, branch.atoms))

@@ -108,6 +108,7 @@ class _Builder:
             sql = _cast(column, shared.type)
             if shared in bindings:
                 filters.append(f"{bindings[shared].sql} IS NOT DISTINCT FROM {sql}")
+                filters += [] if shared.nullable else [f"{sql} IS NOT NULL"]
             else:
                 bindings[shared] = Binding(self.number[shared], sql, shared.nullable)
         columns = [column for _, column in members] + [column for column in read if column.table is table]

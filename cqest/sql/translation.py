@@ -34,10 +34,16 @@ _translations: OrderedDict[tuple[str, bool], tuple[dict[Question, Any], Query]] 
 _lock = threading.Lock()
 
 
-def translate(text: str, catalog: Catalog, params: Params, *, rows: bool) -> Query:
-    """`text` must be one query that DuckDB binds. `rows` asks for what a sample needs besides a count."""
+def translate(text: str, catalog: Catalog, params: Params, *, rows: bool, whole_because: str = "") -> Query:
+    """`text` must be one query that DuckDB binds. `rows` asks for what a sample needs besides a count.
+
+    Given a reason `whole_because`, the whole query becomes one atom.
+    """
     parameters = parameter_values(params)
     lookups = Lookups(catalog, parameters)
+    if whole_because:
+        query = _translate(name_parameters(check_limits(text)).span, lookups, rows, whole_because)
+        return replace(query, parameters=parameters)
     with _lock:
         known = _translations.get((text, rows))
     if known is None or not lookups.confirm(known[0]):
@@ -52,12 +58,12 @@ def translate(text: str, catalog: Catalog, params: Params, *, rows: bool) -> Que
     return replace(known[1], parameters=parameters) if parameters else known[1]
 
 
-def _translate(written: Span, lookups: Lookups, rows: bool) -> Query:
+def _translate(written: Span, lookups: Lookups, rows: bool, reason: str = "") -> Query:
     context = Context(lookups, Functions(lookups), flatten_query)
     counted = unwrap_aggregates(written, context) or Counted(written, _rows_in_words(written))
-    query, reason = None, ""
+    query = None
     try:
-        query = _flattened(counted, context, rows)
+        query = None if reason else _flattened(counted, context, rows)
     except Unflattenable as error:
         reason = error.reason
     except RecursionError:

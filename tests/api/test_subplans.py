@@ -11,6 +11,7 @@ def tables(conn):
         conn.execute(f"""
             CREATE TABLE {name} AS
             SELECT nullif(i * {step} % 11, 4) AS x, nullif(i * i % 6, 1) AS y, i AS z FROM range(40) AS n(i)
+            UNION ALL SELECT NULL, NULL, 40
         """)
     return conn
 
@@ -33,8 +34,9 @@ def sub_join(conn, aliases, conditions):
         ([("rs", "r.x = s.x"), ("st", "s.y = t.y"), ("tu", "t.x = u.x"), ("ur", "u.y = r.y")], [], 13),
         ([("rs", "r.x = s.x"), ("rs", "r.y = s.y"), ("st", "s.z < t.x"), ("tu", "t.y + u.y = 3")], [], 10),
         ([("rs", "r.x IS NOT DISTINCT FROM s.x"), ("tu", "t.y = u.y")], [], 6),
+        ([("rs", "r.x = s.x"), ("rs", "r.y = s.x")], [("r", "r.x = r.y")], 5),
     ],
-    ids=["implied equality", "cycle", "composite key and checks", "two components"],
+    ids=["implied equality", "cycle", "composite key and checks", "two components", "implied filter"],
 )
 def test_every_connected_sub_join_equals_duckdbs_count(tables, written, implied, subplans):
     sql = f"SELECT DISTINCT R.z FROM R, s, t, u WHERE {' AND '.join(text for _, text in written)}"
@@ -52,7 +54,7 @@ def test_too_many_sub_plans_are_refused_unless_their_size_is_limited(tables):
     estimates = cqest.estimate_subplans(sql, tables, max_size=2)
     aliases = [f"r{i}" for i in range(16)]
     assert set(estimates) == {frozenset(some) for size in (1, 2) for some in combinations(aliases, size)}
-    assert {estimate.value for estimate in estimates.values()} == {40}
+    assert {estimate.value for estimate in estimates.values()} == {41}
 
 
 def test_an_outer_join_has_no_sub_plans(tables):

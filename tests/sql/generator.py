@@ -127,7 +127,7 @@ class _Generator:
             star = self.rng.choice(["*", "* EXCLUDE (v)", "COLUMNS('^[ik]$')", "DISTINCT *"])
             return Table(f"FROM {source} SELECT {star}{where}", {})
         names = [
-            "i" if not position and o.family == "int" else f"{o.family}{position}"
+            "i" if not position and o.family == "int" else f"o{position}"
             for position, o in enumerate(outputs)
         ]
         listed = ", ".join(f"{output.sql} AS {name}" for output, name in zip(outputs, names, strict=True))
