@@ -13,7 +13,7 @@ from cqest.counting.problem import Answers, Listing, Sketcher, Walk
 from cqest.counting.runs import Runs
 from cqest.planning.branch import Branch
 from cqest.planning.conjunction import Reader
-from cqest.planning.tree import TableTree
+from cqest.planning.tree import TableTree, summing_root
 from cqest.planning.union import Part, UnionListing, UnionSketcher, UnionWalk
 
 
@@ -60,8 +60,7 @@ class QueryProblem:
 
     def _sum(self, branch: CodedBranch) -> Runs:
         tables = list(map(self.reader.table, branch.atoms))
-        root = max(range(len(tables)), key=lambda index: (len(tables[index].variables), tables[index].count))
-        return Runs(TableTree(tables, None, root).automaton, self.control)
+        return Runs(TableTree(tables, None, summing_root(tables)).automaton, self.control)
 
     @cached_property
     def parts(self) -> list[Part]:

@@ -25,6 +25,14 @@ def promising_roots(tables: Sequence[Table], head: frozenset[int]) -> list[int]:
     return sorted(roots, key=lambda index: sum(uses[v] > 1 for v in tables[index].variables))
 
 
+def summing_root(tables: Sequence[Table]) -> int:
+    """The widest and largest table, and of several the middle one: sums below it stay small."""
+    sizes = [(len(table.variables), table.count) for table in tables]
+    top = max(sizes)
+    largest = [index for index, size in enumerate(sizes) if size == top]
+    return largest[len(largest) // 2]
+
+
 class _Key:
     """Codes for the values that some variables take together in a table, in their order."""
 
