@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cqest.control import Control
 from cqest.counting.automaton import Automaton, Codes, Node
+from cqest.counting.ranges import tally
 from cqest.counting.weights import RunWeights, add_through
 from cqest.kernel import kernel
 
@@ -94,13 +95,10 @@ class Sums:
         return sums
 
     def _tally(self, keys: Codes, size: int) -> NDArray:
-        def tally(rows: slice) -> NDArray:
-            counts = np.zeros(size, np.uint32)
-            _tally(keys[rows], counts)
-            return counts
-
         if (id(keys), size) not in self._tallies:
-            self._tallies[id(keys), size] = self._in_shares(tally, len(keys), size)
+            self._tallies[id(keys), size] = self._in_shares(
+                lambda rows: tally(keys[rows], size), len(keys), size
+            )
         return self._tallies[id(keys), size]
 
     def _add_up(self, node: Node, factors: list[Factor], kind: type, prime: int) -> NDArray:
@@ -165,12 +163,6 @@ def row_products(factors: list[Factor], prime: int = 0) -> NDArray:
         if prime:
             products %= prime
     return products
-
-
-@kernel
-def _tally(keys: Codes, sums: NDArray) -> None:
-    for key in keys:
-        sums[np.uint32(key)] += 1
 
 
 @kernel

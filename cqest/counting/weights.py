@@ -12,7 +12,11 @@ from numpy.typing import NDArray
 from cqest.control import Control
 from cqest.counting.automaton import Automaton, Codes, Node
 from cqest.counting.ranges import Floats, Offsets, key_offsets, running_sums
+from cqest.intrinsics import prefetch
 from cqest.kernel import kernel
+
+_AHEAD = 48
+_THREAD_ROWS = 1 << 20
 
 SAFE_LOG_SPAN = 600.0
 """Numbers whose logarithms are this close can share one scale in a float."""
@@ -21,7 +25,9 @@ SAFE_LOG_SPAN = 600.0
 @kernel
 def add_through(keys: Codes, links: Codes, values: NDArray, sums: NDArray) -> None:
     """sums[keys[r]] += values[links[r]] for each row r."""
+    last = len(keys) - 1
     for row in range(len(keys)):
+        prefetch(values, links[np.uint64(min(row + _AHEAD, last))])
         sums[np.uint32(keys[row])] += values[np.uint32(links[row])]
 
 
@@ -48,6 +54,14 @@ def _common_scale(logs: Floats) -> float | None:
     return top if top - bottom < SAFE_LOG_SPAN else None
 
 
+def _whole_keys(keys: Codes, shares: int) -> list[slice]:
+    """Slices that share no key, so that sums round in the same way however many there are."""
+    if shares == 1 or len(keys) < _THREAD_ROWS or (keys[1:] < keys[:-1]).any():
+        return [slice(None)]
+    cuts = [*np.searchsorted(keys, keys[:: -(-len(keys) // shares)]).tolist(), len(keys)]
+    return list(map(slice, cuts, cuts[1:]))
+
+
 def log_sums(keys: NDArray, size: int, logs: Floats) -> Floats:
     """For each key in range(size), the logarithm of the sum of e**logs over its rows."""
     scale = _common_scale(logs)
@@ -72,7 +86,7 @@ class RunWeights:
     """
 
     def __init__(self, automaton: Automaton, control: Control, log_caps: Mapping[int, float] | None = None):
-        self.nodes = automaton.nodes
+        self.nodes, self.control = automaton.nodes, control
         self.values: list[Floats] = []
         self._totals: list[Floats] = []
         self._starts: dict[tuple[int, int], Offsets] = {}
@@ -92,8 +106,11 @@ class RunWeights:
             below = self.values[node.children[0]]
             scale = _common_scale(below)
             if scale is not None:
-                sums = np.zeros(size)
-                add_through(keys, node.child_states[0], np.exp(below - scale), sums)
+                sums, links, values = np.zeros(size), node.child_states[0], np.exp(below - scale)
+                self.control.map(
+                    lambda rows: add_through(keys[rows], links[rows], values, sums),
+                    _whole_keys(keys, self.control.threads),
+                )
                 return log(sums) + scale
         return log_sums(keys, size, self.of_rows(node, slice(None)))
 

@@ -71,7 +71,7 @@ class Bag:
             for part in sorted(self.parts, key=lambda table: -len(table.variables)):
                 if self.centre in part.scope:
                     degrees *= (
-                        part.degrees(self.centre) > 0 if part.scope <= covered else part.degrees(self.centre)
+                        part.present(self.centre) if part.scope <= covered else part.degrees(self.centre)
                     )
                     covered |= part.scope
             bound = float(np.nansum(degrees))

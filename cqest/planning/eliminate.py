@@ -216,10 +216,10 @@ def _step(bag: Factor, shared: list[int], relaxed: tuple[tuple[Factor, Factor], 
 def _looseness(factor: Factor, variable: int) -> float:
     """The logarithm of the share of its maximum that the factor keeps, on average over `variable`."""
     table = factor.table
-    values = max(1, int(np.count_nonzero(table.degrees(variable))))
+    values = max(1, int(np.count_nonzero(table.present(variable))))
     others = table.scope - {variable}
     if len(others) == 1:
-        contexts = int(np.count_nonzero(table.degrees(min(others))))
+        contexts = int(np.count_nonzero(table.present(min(others))))
     else:
         contexts = table.project(others).count
     return math.log(table.count / max(1, contexts) / values) - (factor.logs is not None)

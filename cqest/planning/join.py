@@ -110,7 +110,7 @@ class Join:
             for table in (table for table in tables if variable in table.scope):
                 ordered = sorted((v for v in table.variables if v in scope), key=place.__getitem__)
                 if ordered[0] == variable:
-                    supports.append(table.degrees(variable) > 0)
+                    supports.append(table.present(variable))
                 else:
                     indexes.append(table.sorted(ordered).sorted(ordered[: ordered.index(variable) + 1]))
             allowed = np.logical_and.reduce(supports) if supports else None
@@ -293,7 +293,7 @@ def _variable_order(tables: Sequence[Table], scope: frozenset[int], bound: froze
         return list(scope - bound)
     users = {v: [table for table in tables if v in table.scope] for v in sorted(scope)}
     domain = {
-        v: math.log(max(1, min((np.count_nonzero(table.degrees(v)) for table in users[v]), default=1)))
+        v: math.log(max(1, min((np.count_nonzero(table.present(v)) for table in users[v]), default=1)))
         for v in users
     }
     done, order = set(bound), []

@@ -10,10 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqest.coded import Codes
-from cqest.counting.ranges import Offsets, key_offsets
+from cqest.counting.ranges import Offsets, key_offsets, tally
 from cqest.kernel import kernel
 
 Mask = NDArray[np.bool_]
+Degrees = NDArray[np.uint32]
+
+_BLOCK = 1 << 16
 
 
 class Rows:
@@ -22,7 +25,8 @@ class Rows:
     def __init__(self, columns: Sequence[Codes], sizes: Sequence[int], count: int, ordered: bool = False):
         self.columns, self.sizes, self.count, self.ordered = tuple(columns), tuple(sizes), count, ordered
         self._sorted: dict[tuple[int, ...], Rows] = {}
-        self._degrees: dict[int, Offsets] = {}
+        self._degrees: dict[int, Degrees] = {}
+        self._present: dict[int, Mask] = {}
 
     def where(self, keep: Mask) -> Rows:
         if keep.all():
@@ -30,11 +34,28 @@ class Rows:
         kept = np.flatnonzero(keep)
         return Rows([column[kept] for column in self.columns], self.sizes, len(kept), self.ordered)
 
-    def degrees(self, place: int) -> Offsets:
+    def degrees(self, place: int) -> Degrees:
         """How many rows have each code in one column."""
         if place not in self._degrees:
-            self._degrees[place] = np.diff(key_offsets(self.columns[place], self.sizes[place]))
+            self._degrees[place] = tally(self.columns[place], self.sizes[place])
         return self._degrees[place]
+
+    def present(self, place: int) -> Mask:
+        """Which codes occur in one column."""
+        if place not in self._present:
+            if 16 * self.count < self.sizes[place]:
+                found = np.zeros(self.sizes[place], bool)
+                found[self.columns[place]] = True
+            else:
+                found = self.degrees(place) > 0
+            self._present[place] = found
+        return self._present[place]
+
+    def count_among(self, place: int, codes: Mask) -> int:
+        """How many rows have one of these codes in one column."""
+        if self.count < self.sizes[place]:
+            return int(np.count_nonzero(np.take(codes, self.columns[place])))
+        return int((self.degrees(place) * codes).sum(dtype=np.uint32))
 
     def sorted(self, places: Sequence[int]) -> Rows:
         """The distinct rows of these columns, in order."""
@@ -47,7 +68,7 @@ class Rows:
             if not places:
                 found = Rows((), (), min(1, self.count), True)
             elif len(places) == 1 and sizes[0] <= 8 * self.count:
-                codes = np.flatnonzero(self.degrees(places[0]) > 0).astype(np.int32)
+                codes = np.flatnonzero(self.present(places[0])).astype(np.int32)
                 found = Rows([codes], sizes, len(codes), True)
             else:
                 columns = columns if in_order else sort_columns(columns, sizes)
@@ -121,6 +142,23 @@ def _pack(columns: Sequence[NDArray], widths: Sequence[int]) -> NDArray:
 def sort_columns(columns: Sequence[Codes], sizes: Sequence[int]) -> list[Codes]:
     """The same rows in lexicographic order, by sorting them packed into words."""
     widths = [max(0, size - 1).bit_length() for size in sizes]
+    first, *rest = columns
+    if len(first) < 4 * _BLOCK or not rest or (first[1:] < first[:-1]).any():
+        return _sort_packed(columns, widths)
+    # Rows that are in order of their first column, as in an edge list, sort in blocks that fit the cache.
+    cuts = [*np.unique(np.searchsorted(first, first[::_BLOCK])).tolist(), len(first)]
+    ordered = rest
+    for block in map(slice, cuts, cuts[1:]):
+        given = [column[block] for column in columns]
+        found = _sort_packed(given, widths)
+        if found[0] is not given[0]:
+            ordered = [column.copy() for column in rest] if ordered is rest else ordered
+            for column, values in zip(ordered, found[1:], strict=True):
+                column[block] = values
+    return [first, *ordered]
+
+
+def _sort_packed(columns: Sequence[Codes], widths: Sequence[int]) -> list[Codes]:
     if sum(widths) > 63:
         order = _sorting_order(columns, widths)
         return [column[order] for column in columns]

@@ -39,7 +39,8 @@ def _drop_dangling(query: Conjunction) -> Conjunction:
 
     def restrict(table: Table) -> None:
         for variable in (v for v in table.variables if uses[v] > 1):
-            alive[variable] = (table.degrees(variable) > 0) & alive.get(variable, True)
+            present = table.present(variable)
+            alive[variable] = alive[variable] & present if variable in alive else present
 
     for table in tables:
         restrict(table)
@@ -49,7 +50,7 @@ def _drop_dangling(query: Conjunction) -> Conjunction:
         for index in order:
             query.control.check()
             table = tables[index]
-            left = {v: int(table.degrees(v) @ alive[v]) for v in table.variables if uses[v] > 1}
+            left = {v: table.count_among(v, alive[v]) for v in table.variables if uses[v] > 1}
             enough = table.count * (_WORTH_A_COPY if table.count > _LARGE_TABLE else 1)
             if min(left.values(), default=table.count) < enough:
                 for variable in sorted((v for v in left if left[v] < table.count), key=left.__getitem__):

@@ -10,7 +10,7 @@ import numpy as np
 
 from cqest.coded import Codes
 from cqest.counting.ranges import Offsets
-from cqest.planning.rows import Mask, Rows
+from cqest.planning.rows import Degrees, Mask, Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +67,14 @@ class Table:
     def column(self, variable: int) -> Codes:
         return self.rows.columns[self.variables.index(variable)]
 
-    def degrees(self, variable: int) -> Offsets:
+    def degrees(self, variable: int) -> Degrees:
         return self.rows.degrees(self.variables.index(variable))
+
+    def present(self, variable: int) -> Mask:
+        return self.rows.present(self.variables.index(variable))
+
+    def count_among(self, variable: int, codes: Mask) -> int:
+        return self.rows.count_among(self.variables.index(variable), codes)
 
     def sorted(self, variables: Iterable[int] | None = None) -> Table:
         """The distinct values of these variables, by default all, in order."""
@@ -88,5 +94,5 @@ class Table:
 
     def contains(self, batch: Batch) -> Mask:
         if len(self.variables) == 1 and self.rows.sizes[0] <= 8 * (batch.count + self.count):
-            return np.take(self.rows.degrees(0) > 0, batch.columns[self.variables[0]])
+            return np.take(self.rows.present(0), batch.columns[self.variables[0]])
         return self.find(batch) >= 0

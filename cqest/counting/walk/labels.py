@@ -16,7 +16,7 @@ import numpy as np
 from cqest.control import Control
 from cqest.counting.automaton import Automaton
 from cqest.counting.problem import Trials
-from cqest.counting.ranges import Offsets, draw_rows, expand_ranges, key_offsets
+from cqest.counting.ranges import Offsets, draw_rows, expand_ranges, key_offsets, tally
 from cqest.counting.walk.lanes import (
     DEAD,
     LabelIndex,
@@ -99,7 +99,7 @@ class LabelWalk:
         for node in self.nodes:
             if id(node.label) not in found:
                 labels = node.label[:1] if node.labels == 1 else node.label
-                found[id(node.label)] = np.flatnonzero(np.diff(key_offsets(labels, node.labels)) > 0)
+                found[id(node.label)] = np.flatnonzero(tally(labels, node.labels) > 0)
         return [found[id(node.label)] for node in self.nodes]
 
     def _log_open(self) -> dict[int, float]:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cqest.counting.automaton import Codes
 from cqest.counting.ranges import Floats, Offsets
+from cqest.intrinsics import prefetch
 from cqest.kernel import kernel
 
 Words = NDArray[np.uint64]
@@ -19,6 +20,7 @@ _ONE = np.uint64(1)
 _LOW_BITS = np.uint64(0x0101010101010101)
 _BYTE = np.uint64(255)
 _SLICE_ROWS = 1 << 24
+_CACHED_STATES, _AHEAD = 1 << 17, 4
 
 
 @kernel
@@ -34,6 +36,17 @@ def _pack(offsets: Offsets, states: Offsets, words: Words, active: Codes) -> int
 
 
 @kernel
+def _ask_ahead(sources: Codes, at: int, words: Words, start: Offsets, target: Codes, reached: Words) -> None:
+    """Fetch what later sources will need, in three stages, as each gives the address of the next."""
+    prefetch(start, sources[at + 3 * _AHEAD])
+    prefetch(words, sources[at + 3 * _AHEAD])
+    prefetch(target, start[sources[at + 2 * _AHEAD]])
+    source = sources[at + _AHEAD]
+    for row in range(np.uint64(start[source]), np.uint64(min(start[source + 1], start[source] + 16))):
+        prefetch(reached, target[row])
+
+
+@kernel
 def _push(
     sources: Codes, words: Words, start: Offsets, target: Codes, reached: Words, active: Codes, count: int
 ) -> tuple[int, int, int]:
@@ -42,8 +55,11 @@ def _push(
     Returns the number of active targets, of sources done and of rows done.
     """
     done = rows = 0
+    far = len(reached) > _CACHED_STATES
     while done < len(sources) and rows < _SLICE_ROWS:
         source = sources[done]
+        if far and done + 3 * _AHEAD < len(sources):
+            _ask_ahead(sources, done, words, start, target, reached)
         word = words[source]
         words[source] = 0
         # Unsigned indices spare the test for negative ones, a third of the time here.
