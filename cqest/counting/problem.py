@@ -64,9 +64,6 @@ class Sketch(Protocol):
     def exact_count(self) -> int | None:
         """N, if nothing was dropped."""
 
-    @property
-    def work(self) -> float: ...
-
     def draw(self, n: int, rng: np.random.Generator) -> Answers:
         """n answers from the root, by weight. Ñ is positive, and the run kept its answers."""
 

@@ -204,7 +204,6 @@ class _UnionSketch:
             self.sketches.append(sketch)
             logs.append(sketch.log_count + math.log(share) if share else -math.inf)
         self.log_count = _log_sum(logs)
-        self.work = sum(sketch.work for sketch in self.sketches)
         counts = [sketch.exact_count for sketch in self.sketches]
         certain = all(c == 0 or (c and not part.earlier) for c, part in zip(counts, self.parts, strict=True))
         self.exact_count = sum(count or 0 for count in counts) if certain else None

@@ -55,7 +55,6 @@ class _Origins:
 @dataclass(frozen=True, eq=False)
 class WordSketch:
     log_count: float
-    work: float
     origins: list[_Origins]
     letters: Letters
     control: Control
@@ -106,9 +105,7 @@ class WordSketcher:
         # Every transition is on an accepting run, so some word always survives.
         log_count = float(suffixes.logs[0])
         exact = self.count_exactly() if complete else None
-        return WordSketch(
-            log_count, self.predicted_work(alpha), kept[::-1], self.letters, self.control, exact
-        )
+        return WordSketch(log_count, kept[::-1], self.letters, self.control, exact)
 
     def _extend(
         self, layer: Layer, pool: Pool, suffixes: _Suffixes, alpha: float, rng: np.random.Generator

@@ -17,8 +17,8 @@ from cqest.counting.runs import RANKABLE
 from cqest.errors import LimitError, UnsupportedError, warn
 from cqest.options import Options
 
-_LEAST_ALPHA_A_NODE = 20
-"""Puts a draw within 0.05 of uniform, in total variation."""
+_LEAST_ALPHA_A_NODE = 40
+"""Puts a draw within 0.05 of uniform in total variation, for a union too."""
 
 _FEWEST_SKETCHES = 4
 _ANSWER_WORK = 100
