@@ -72,6 +72,8 @@ def test_files_as_people_save_them(folder, name):
         ("x\n01/02/2024\n01/13/2024\n", [(date(2024, 1, 2),), (date(2024, 1, 13),)], None),
         ("x\n1\n2\n#REF!\n", [("1",), ("2",), ("#REF!",)], "'#REF!' is not a plain number"),
         ("y,x\na,1\nTotal,1\n", [(1,), (1,)], "the last row, 'Total'"),
+        ("x,y\n,kg\n1,2\n3,4\n", [(None,), (1,), (3,)], "line 2 is read as data"),
+        ("x\nNA\n1\n3\n", [(None,), (1,), (3,)], None),
         (",x\n0,a\n1,b\n", [("a",), ("b",)], None),
         ("x,y\na,\nb,c\n", [("a",), ("b",)], None),
         ('x,y\n"a\n\nb",1\n', [("a\n\nb",)], None),

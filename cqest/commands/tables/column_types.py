@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import duckdb
 
-from cqest.commands.tables.delimited import Cells
+from cqest.commands.tables.delimited import MISSING, Cells
 from cqest.errors import CqestWarning
 from cqest.integrations.quoting import identifier, literal
 
-_MISSING = "('', 'NA', 'N/A', 'n/a', '#N/A', 'NULL', 'null', 'NaN', 'nan', 'None', '\\N')"
+_MISSING = f"({', '.join(map(literal, MISSING))})"
 # No leading zero and no plus sign: 007 and +4930 are keys.
 _WHOLE = r"-?(0|[1-9]\d*)"
 _GROUP_SPACE = "[ '\u00a0\u202f\u2019]"

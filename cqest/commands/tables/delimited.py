@@ -19,6 +19,7 @@ import pyarrow.csv
 
 from cqest.errors import CqestWarning
 
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "NaN", "nan", "None", "\\N")
 _DELIMITERS = "\t;|,"
 _ROWS_SNIFFED = 200
 _MOST_TITLE_ROWS = 20
@@ -73,6 +74,9 @@ def read_cells(head: str, rest: Iterable[str], path: Path) -> Cells:
         _warn(f"{path} starts with numbers and not a header, so its columns are named column0, column1, ...")
     elif header.has_numbers:
         _warn(f"{path}: line {header.first_line} holds numbers, but is taken as the header")
+    elif _is_second_header(rows[position + 1 :]):
+        line = rows[position + 1].first_line
+        _warn(f"{path}: line {line} is read as data; remove it if it holds units or more of the header")
 
     body = pa.BufferOutputStream()
     for piece in chain(["\n", "".join(head.split("\n", skipped)[skipped:])], rest):
@@ -146,6 +150,14 @@ def _header_position(rows: list[_Row]) -> int:
         if not is_title:
             return position
     return min(_MOST_TITLE_ROWS, len(rows) - 1)
+
+
+def _is_second_header(rows: list[_Row]) -> bool:
+    """Whether the first of these rows has no number, and a word above a column of numbers."""
+    if len(rows) < 3 or rows[0].has_numbers:
+        return False
+    columns = zip(*([cell.strip() for cell in row.cells] for row in rows), strict=False)
+    return any(top not in MISSING and all(map(_NUMBER.fullmatch, below)) for top, *below in columns)
 
 
 def _parse(body: pa.Buffer, width: int, delimiter: str, path: Path) -> pa.Table:
