@@ -1,4 +1,4 @@
-"""The FPRAS is polynomial: its time against the length of a chain on which all else is exponential.
+"""The FPRAS is polynomial: its time against the length of a chain that is ambiguous in every way.
 
     python -m benchmarks.polynomial [--lengths 10 20 30 40 50] [--methods fpras auto]
 
