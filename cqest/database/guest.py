@@ -20,7 +20,7 @@ _SETTINGS = (
     f"{_TRANSACTION}, current_setting('memory_limit'), current_setting('threads'), "
     "current_setting('default_collation')"
 )
-_DATA_ERRORS = ("Conversion Error", "Out of Range Error", "Invalid Input Error")
+_DATA_ERRORS = ("Conversion Error", "Out of Range Error", "Invalid Input Error", "Not implemented Error")
 _UNITS = ("bytes", "KiB", "MiB", "GiB", "TiB", "PiB")
 
 
@@ -135,14 +135,22 @@ class Guest:
             raise translated(error, part, aftermath) from None
 
     def _aftermath(self) -> str:
-        if self.in_users_transaction:
-            try:
-                self.engine.rows(_TRANSACTION)
-            except duckdb.Error:
-                return (
-                    "\nDuckDB has aborted your open transaction, as it does on any error in a running query."
-                )
-        return ""
+        return aftermath_of(self.engine) if self.in_users_transaction else ""
+
+
+def in_transaction(engine: Engine) -> bool:
+    return engine.rows(_TRANSACTION) == engine.rows(_TRANSACTION)
+
+
+def aftermath_of(engine: Engine) -> str:
+    """What to add to the message of a failed statement."""
+    try:
+        engine.rows(_TRANSACTION)
+    except (duckdb.ConnectionException, duckdb.ResourceInUseException):
+        pass
+    except duckdb.Error:
+        return "\nDuckDB has aborted your open transaction, as it does on any error in a running query."
+    return ""
 
 
 def translated(error: BaseException, part: str, aftermath: str = "") -> BaseException:

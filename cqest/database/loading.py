@@ -177,7 +177,7 @@ class _Loader:
             inputs.append(
                 (variable, self._values(branch.atoms[atom], sql), self._any_row(atoms[atom], variable))
             )
-        holds = Condition(self.evaluator, predicate.sql, predicate.text, inputs, self.guarded)
+        holds = Condition(self.evaluator, predicate.sql, predicate.text, inputs)
         return CodedPredicate(predicate.variables, holds, predicate.text)
 
     def _values(self, atom: Atom, sql: str) -> Values:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,9 +18,10 @@ from numpy.typing import NDArray
 from cqest.coded import Codes
 from cqest.database.columns import ArrowColumn, hashable_type, take
 from cqest.database.engine import Engine, collation
-from cqest.database.guest import FailedOnData, translated
+from cqest.database.guest import FailedOnData, aftermath_of, in_transaction, translated
 from cqest.database.scans import Item
 from cqest.database.watchdog import HeldCtrlC
+from cqest.errors import QueryError
 
 _locks: WeakKeyDictionary[duckdb.DuckDBPyConnection, threading.RLock] = WeakKeyDictionary()
 
@@ -123,32 +125,46 @@ class Evaluator:
                 self._engine.bind(sql, self._parameters)
                 return self._engine.table(sql, self._parameters)
         except (duckdb.Error, RuntimeError) as error:
-            raise translated(error, part) from None
+            with self._lock:
+                raise translated(error, part, aftermath_of(self._engine)) from None
+
+    def in_transaction(self) -> bool:
+        with self._lock, HeldCtrlC(), suppress(duckdb.Error):  # The next statement reports what is wrong.
+            return in_transaction(self._engine)
+        return False
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """A `CodedPredicate.holds`. If `guarded`, values that it fails on do not fail the statement."""
+    """A `CodedPredicate.holds`. In a transaction it runs under TRY, so that a failure aborts nothing."""
 
     evaluator: Evaluator
     sql: str
     text: str
     inputs: Sequence[tuple[int, Values, Representatives]]
-    guarded: bool
 
     def __call__(self, codes: Sequence[Codes]) -> NDArray[np.bool_]:
-        rows = len(codes[0]) if codes else 1
-        if not rows:
+        if codes and not len(codes[0]):
             return np.zeros(0, np.bool_)
+        tried = self.evaluator.in_transaction() and self._can_try
+        verdicts = self._verdicts(codes, len(codes[0]) if codes else 1, tried)
+        if verdicts.null_count:
+            raise FailedOnData.caught(f"the condition {self.text}")
+        return verdicts.to_numpy().astype(np.bool_)
+
+    @cached_property
+    def _can_try(self) -> bool:
+        try:
+            self._verdicts([np.empty(0, np.int32)] * len(self.inputs), 0, tried=True)
+        except QueryError:  # TRY takes no error().
+            return False
+        return True
+
+    def _verdicts(self, codes: Sequence[Codes], rows: int, tried: bool) -> pa.ChunkedArray:
         inputs = {
             f"cq_v{variable}": (values, values.at(representatives.rows[column]))
             for (variable, values, representatives), column in zip(self.inputs, codes, strict=True)
         }
         verdict = f"CAST(CASE WHEN ({self.sql}) THEN 1 ELSE 0 END AS TINYINT)"
-        part = f"the condition {self.text}"
-        result = self.evaluator.evaluate(
-            [f"TRY({verdict})" if self.guarded else verdict], inputs, rows, part, collated=False
-        )
-        if result.column(0).null_count:
-            raise FailedOnData.caught(part)
-        return result.column(0).to_numpy().astype(np.bool_)
+        expressions, part = [f"TRY({verdict})" if tried else verdict], f"the condition {self.text}"
+        return self.evaluator.evaluate(expressions, inputs, rows, part, collated=False).column(0)

@@ -27,6 +27,7 @@ from cqest.planning.tree_walk import TreeWalk, loosen
 Result = TypeVar("Result")
 
 _MOST_ROOTS = 4
+_USUAL_TRIALS = 1000
 
 
 class Branch:
@@ -39,6 +40,7 @@ class Branch:
         self._relaxed: Elimination | None = None
         self._covers: dict[frozenset[Check], tuple[float, Conjunction | None]] = {}
         self._walked: dict[Conjunction | None, tuple[Conjunction, list[int], Membership | None]] = {}
+        self._piloted = False
         self._best_walk: TreeWalk | None = None
         self._bag_walk: BagWalk | None = None
         self._languages: dict[Conjunction, tuple[Language, TableTree]] = {}
@@ -70,7 +72,8 @@ class Branch:
         self._join_inequalities(budget)
         limit = self._limit(budget)
         if self.query.existential and not self.query.is_empty:
-            return self._tree_walk(limit)
+            walk = self._tree_walk(limit)
+            return self.walk(budget) if self._replaced_slow_search(walk) else walk
         elimination = self._elimination(limit)
         if self._bag_walk is None or self._bag_walk.elimination is not elimination:
             self._bag_walk = BagWalk(elimination, self.control, answers=self.answers)
@@ -171,6 +174,18 @@ class Branch:
             return over_bags(self.query, relaxed)
         # Covering the checks too is seldom cheaper than the tables alone.
         return covering(self.query, limit, checks, greedy=relaxed.is_complete)
+
+    def _replaced_slow_search(self, walk: TreeWalk) -> bool:
+        """Join the inequalities at once, whatever the budget, if the first trials would cost more."""
+        query, piloted, self._piloted = self.query, self._piloted, True
+        if piloted or not any(check.order and not check.scope <= query.head for check in query.checks):
+            return False
+        cost = max(schedule.FIRST_BUDGET, ROW_WORK * query.rows * math.log2(query.rows + 1))
+        if walk.tests_slower_than(cost / _USUAL_TRIALS):
+            self._rewrite(join_inequalities(query, self._limit(cost)))
+        if self.query is not query:
+            self._best_walk = None
+        return self.query is not query
 
     def _tree_walk(self, limit: float) -> TreeWalk:
         """Walk the bags if they fit, and else an acyclic part, from the root with the least bound."""

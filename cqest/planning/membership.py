@@ -7,6 +7,7 @@ a pass over the query's automaton, which is linear in the bags.
 from __future__ import annotations
 
 import threading
+from itertools import accumulate
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from cqest.counting.race import schedule
 from cqest.planning.checks import passing
 from cqest.planning.conjunction import Conjunction
 from cqest.planning.covers import covering, row_limit
+from cqest.planning.inequalities import join_inequalities
 from cqest.planning.join import Join
 from cqest.planning.rows import Mask
 from cqest.planning.table import Batch
@@ -59,11 +61,19 @@ class Membership:
                 return found, work + cost
         return found, work
 
+    def is_slower_than(self, values: Batch, work: float) -> bool:
+        """Whether the search alone takes more than `work` for these rows."""
+        values = Batch({variable: values.columns[variable] for variable in self.query.head}, values.count)
+        return any(
+            spent > work for spent in accumulate(self._join.search(values, np.zeros(values.count, bool)))
+        )
+
     def _tree(self, budget: float) -> TableTree | None:
         query, limit = self.query, row_limit(self.query, budget)
         with self._lock:
             if limit not in self._trees:
-                ready = not self._inner and is_acyclic(query.tables)
-                bags = query if ready else covering(query, limit, self._inner)
+                inner = join_inequalities(query.using(query.tables, self._inner), limit)
+                ready = not inner.checks and is_acyclic(inner.tables)
+                bags = inner if ready else covering(inner, limit, inner.checks)
                 self._trees[limit] = None if bags is None else TableTree(bags.tables, query.head, 0)
             return self._trees[limit]

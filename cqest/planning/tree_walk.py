@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from cqest.counting.walk import LabelWalk
@@ -12,6 +14,8 @@ from cqest.planning.membership import Membership
 from cqest.planning.shrink import shrink
 from cqest.planning.table import Batch, Table
 from cqest.planning.tree import TableTree, is_acyclic
+
+_PILOT_TRIALS = 16
 
 
 class TreeWalk:
@@ -24,6 +28,16 @@ class TreeWalk:
         self._walk = LabelWalk(self._tree.automaton, query.control)
         self._labels = answers or bool(self.conditions)
         self.log_bound = self._walk.log_bound
+
+    def tests_slower_than(self, work: float) -> bool:
+        """Whether a pilot says that searching for one trial's witness takes more than `work`."""
+        if self._membership is None or self.log_bound == -math.inf:
+            return False
+        trials = self._walk.run(_PILOT_TRIALS, np.random.default_rng(0), True)
+        assert trials.answers is not None
+        values = self._tree.values(trials.answers[trials.weights > 0])
+        values = values.take(passing(self._checks, values))
+        return self._membership.is_slower_than(values, _PILOT_TRIALS * work)
 
     def run(self, n: int, rng: np.random.Generator) -> Outcome:
         trials = self._walk.run(n, rng, self._labels)

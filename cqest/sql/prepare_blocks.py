@@ -9,7 +9,7 @@ from cqest.sql.context import Context
 from cqest.sql.fuse_tables import fuse_tables
 from cqest.sql.links import obstacle
 from cqest.sql.read_conditions import comparison
-from cqest.sql.value_types import is_integer, is_ordered
+from cqest.sql.value_types import common_type, is_integer, is_ordered
 
 
 def prepare_block(block: Block, context: Context) -> Block:
@@ -30,14 +30,22 @@ def prepare_block(block: Block, context: Context) -> Block:
 
 
 def _without_between(condition: Condition, context: Context) -> list[Condition]:
-    """BETWEEN casts all three operands to one type, so it is two comparisons only if that changes nothing."""
+    """BETWEEN casts all three operands to one type, so it is two comparisons only if that type is certain."""
     if condition.form != "between" or len(condition.expr.tables) < 2:
         return [condition]
     kinds = [context.describe(operand) for operand in condition.operands]
     types = {kind.type for kind in kinds}
-    if not all(map(is_ordered, kinds)) or (len(types) > 1 and not all(map(is_integer, types))):
+    if not all(map(is_ordered, kinds)):
         return [condition]
     value, low, high = condition.operands
+    if len(types) > 1 and not all(map(is_integer, types)):
+        common = common_type(kinds, context.lookups)
+        if common is None:
+            return [condition]
+        value, low, high = (
+            operand if kind.type == common else Expr.of("CAST(", operand, f" AS {common})")
+            for operand, kind in zip(condition.operands, kinds, strict=True)
+        )
     return [comparison(low, "<=", value, condition.text), comparison(value, "<=", high, condition.text)]
 
 

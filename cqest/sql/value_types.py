@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from cqest.sql.blocks import Column
 from cqest.sql.catalog import ColumnInfo, Lookups
@@ -64,6 +64,19 @@ def comparison_type(left: Typed, right: Typed, lookups: Lookups) -> str | None:
         if columns and not columns[0].type.startswith("DECIMAL(38"):
             return columns[0].type
     return None
+
+
+def common_type(values: Sequence[ColumnInfo], lookups: Lookups) -> str | None:
+    """The type in which DuckDB compares several numbers, or several moments, if that is certain."""
+    if any(value.type in ("VARCHAR", "FLOAT") or _is(value.type, "ENUM") for value in values):
+        return None
+    common, *others = values
+    for other in others:
+        type_ = comparison_type(common, other, lookups)
+        if type_ is None:
+            return None
+        common = common._replace(type=type_)
+    return common.type
 
 
 def _is(type_: str, *kinds: str) -> bool:

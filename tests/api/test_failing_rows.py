@@ -10,6 +10,7 @@ QUERIES = {
     "output": f"SELECT DISTINCT f.value::INT, a.id {JOINED}",
     "key": f"SELECT f.value, s.n {JOINED} LEFT JOIN small s ON s.n = f.value::INT",
     "inequality": f"SELECT f.value, a.id {JOINED} WHERE f.value::INT > a.id",
+    "unused error()": f"SELECT f.value {JOINED} WHERE if(f.attribute + a.id < 0, error('no'), true)",
     "condition": (
         "SELECT x.n, y.n FROM small x JOIN small m ON m.n = x.n JOIN small y ON y.n + 0 = m.n + 0 "
         "WHERE (x.n - y.n)::UTINYINT < 5"
@@ -53,8 +54,9 @@ def test_a_failure_on_a_row_that_joins_is_duckdbs_error(facts, name):
 
 
 def test_a_condition_that_fails_leaves_the_transaction_open(conn):
-    conn.execute("BEGIN; CREATE TABLE t AS SELECT i AS n FROM range(9) t(i)")
+    conn.execute("CREATE TABLE t AS SELECT i AS n FROM range(8) t(i)")
     prepared = cqest.prepare("FROM t a, t b WHERE (a.n - b.n)::UTINYINT < 2", conn)
+    conn.execute("BEGIN; INSERT INTO t VALUES (8)")
     with pytest.raises(cqest.QueryError, match=r"UTINYINT.*CASE"):
         prepared.estimate()
     assert true_count(conn, "FROM t") == 9

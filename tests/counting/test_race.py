@@ -199,3 +199,9 @@ def test_a_wide_sample_is_refused_before_it_is_drawn():
     with pytest.raises(LimitError, match="a sample of 300,000 answers"):
         race.sample(problem, 300_000, Options(), Control(memory=100 << 20))
     assert sum(drawn) < 2000
+
+
+def test_the_standard_error_is_a_fraction_of_the_value_after_the_offset():
+    estimates = [count(Coin(1000, 9000), offset=900, seed=seed, epsilon=0.2) for seed in range(30)]
+    spread = np.std([estimate.value for estimate in estimates]) / 100
+    assert np.mean([estimate.stderr for estimate in estimates]) == pytest.approx(spread, rel=0.5)

@@ -1,4 +1,5 @@
 import math
+from itertools import product
 
 import numpy as np
 import pytest
@@ -6,12 +7,14 @@ import pytest
 import cqest
 from cqest.coded import CodedAtom, CodedBranch, CodedQuery
 from cqest.control import Control
+from cqest.counting.race import schedule
 from cqest.planning.conjunction import Reader
 from cqest.planning.inequalities import join_inequalities
 from cqest.planning.problem import QueryProblem
 from cqest.planning.shrink import shrink
 from cqest.query import Comparison
 from tests.api.shapes import rows_of, true_count
+from tests.sql.oracle import translated
 
 
 def random_pair(seed):
@@ -84,3 +87,36 @@ def test_a_narrow_band_is_counted_and_sampled_though_its_product_does_not_fit(co
         estimate = cqest.estimate_cardinality(sql, conn, method=method, seed=0, delta=0.01)
         assert estimate.converged and estimate.low <= truth <= estimate.high
     assert set(rows_of(cqest.sample_answers(sql, conn, 500, seed=0))) <= set(conn.sql(sql).fetchall())
+
+
+def test_the_first_trials_do_not_search_the_whole_product_for_witnesses(conn):
+    conn.execute("CREATE TABLE span AS SELECT i AS x, i + i * i % 7 AS y, i % 50 AS k FROM range(30000) t(i)")
+    sql = "SELECT DISTINCT a.k, b.k FROM span a, span b WHERE a.x < b.x AND a.y > b.y"
+    prepared = cqest.prepare(sql, conn)
+    walk = prepared._problem(Control(), answers=False).walk(schedule.FIRST_BUDGET)
+    assert walk.run(64, np.random.default_rng(0), False).work < 10 * schedule.FIRST_BUDGET
+    estimate = prepared.estimate(seed=0)
+    assert estimate.converged and estimate.low <= true_count(conn, sql) <= estimate.high
+    assert prepared.plan.branches[0].root.rows
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        ["i::INT", "(i / 4)::DECIMAL(9, 2)", "(i / 3)::DECIMAL(18, 5)", "i / 3"],
+        ["2 ** 53 + i", "9007199254740992 + i", "9007199254740992.5 + i"],
+        [
+            "DATE '2020-03-25' + i::INT",
+            "TIMESTAMP '2020-03-25' + INTERVAL (18 * i) HOUR",
+            "TIMESTAMPTZ '2020-03-25' + INTERVAL (23 * i) HOUR",
+        ],
+    ],
+    ids=["numbers", "numbers that doubles round", "moments"],
+)
+def test_between_over_mixed_types_is_two_inequalities_in_duckdbs_common_type(conn, columns):
+    listed = ", ".join(f"{sql} AS c{place}" for place, sql in enumerate(columns))
+    conn.execute(f"SET TimeZone = 'Europe/Berlin'; CREATE TABLE t AS SELECT {listed} FROM range(9) r(i)")
+    for value, low, high in product(range(len(columns)), repeat=3):
+        sql = f"FROM t a, t b, t c WHERE a.c{value} BETWEEN b.c{low} AND c.c{high}"
+        assert len(translated(conn, sql).branches[0].comparisons) == 2, sql
+        assert cqest.estimate_cardinality(sql, conn, epsilon=0).value == true_count(conn, sql), sql

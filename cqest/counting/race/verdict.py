@@ -108,9 +108,14 @@ class Verdict:
             bounds=self.options.bounds if self.method == "fpras" else "proven",
             epsilon=self.options.epsilon,
             delta=self.options.delta,
-            stderr=self.stderr,
+            stderr=self._stderr_after_offset(),
             seconds=self.control.elapsed,
         )
+
+    def _stderr_after_offset(self) -> float | None:
+        if not self.stderr or not self.mean or self.mean <= self.window.offset:
+            return self.stderr
+        return self.stderr * (self.mean / (self.mean - self.window.offset))
 
     def describe(self) -> str:
         return f"[{_short(self.window(self.low))}, {_short(self.window(self.high))}]"
