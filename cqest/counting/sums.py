@@ -91,7 +91,6 @@ class Sums:
             else:
                 total = self._add_up(node, factors_of(node, sums, kind, prime), kind, prime)
             sums.append(total.astype(kind, copy=False) % prime if prime else total)
-        sums[-1] = sums[-1].astype(kind, copy=False)
         return sums
 
     def _tally(self, keys: Codes, size: int) -> NDArray:

@@ -129,13 +129,10 @@ class Guest:
             with nullcontext() if self.stops_between_batches else watch:
                 yield
         except (duckdb.Error, OSError, RuntimeError, MemoryError, pa.ArrowException) as error:
-            aftermath = self._aftermath()
+            aftermath = aftermath_of(self.engine) if self.in_users_transaction else ""
             if _is_interruption(error) and not aftermath:
                 self.control.check()
             raise translated(error, part, aftermath) from None
-
-    def _aftermath(self) -> str:
-        return aftermath_of(self.engine) if self.in_users_transaction else ""
 
 
 def in_transaction(engine: Engine) -> bool:

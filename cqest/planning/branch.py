@@ -39,7 +39,8 @@ class Branch:
         self._projected_at = self._joined_at = -1.0
         self._relaxed: Elimination | None = None
         self._covers: dict[frozenset[Check], tuple[float, Conjunction | None]] = {}
-        self._walked: dict[Conjunction | None, tuple[Conjunction, list[int], Membership | None]] = {}
+        self._walked: dict[Conjunction | None, tuple[Conjunction, list[int]]] = {}
+        self._memberships: dict[Conjunction, Membership] = {}
         self._piloted = False
         self._best_walk: TreeWalk | None = None
         self._bag_walk: BagWalk | None = None
@@ -47,7 +48,12 @@ class Branch:
 
     @cached_property
     def membership(self) -> Membership:
-        return Membership(self.original)
+        return self._membership_of(self.original)
+
+    def _membership_of(self, query: Conjunction) -> Membership:
+        if query not in self._memberships:
+            self._memberships[query] = Membership(query)
+        return self._memberships[query]
 
     def listing(self, budget: float) -> tuple[Listing, TableTree] | None:
         if budget == math.inf:
@@ -194,8 +200,9 @@ class Branch:
         if bags not in self._walked:
             acyclic = attach_lookups(loosen(query) if bags is None else bags)
             roots = promising_roots(acyclic.tables, query.head)[:_MOST_ROOTS]
-            self._walked[bags] = acyclic, roots, Membership(query) if bags is None else None
-        acyclic, roots, membership = self._walked[bags]
+            self._walked[bags] = acyclic, roots
+        acyclic, roots = self._walked[bags]
+        membership = self._membership_of(query) if bags is None else None
         while roots and (self._best_walk is None or acyclic.rows < limit):
             walk = TreeWalk(acyclic, roots.pop(0), membership, answers=self.answers)
             if self._best_walk is None or walk.log_bound < self._best_walk.log_bound:

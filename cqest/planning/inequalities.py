@@ -149,12 +149,12 @@ def _join_pair(query: Conjunction, pair: _Pair, limit: float) -> Conjunction | N
         return None
     tables = [table.project(scope) for table in pair.tables]
     ranks = [_Ranks.of(check.order, tables) for check in pair.checks if check.order]
-    entries: _Entries | None = _by_key(query, tables, sorted(pair.key))
+    entries = _by_key(query, tables, sorted(pair.key))
     for done in range(len(ranks)):
-        if entries is not None:
-            entries = _split(query, entries, ranks[done:], limit)
-    if entries is None:
-        return None
+        finer = _split(query, entries, ranks[done:], limit)
+        if finer is None:
+            return None
+        entries = finer
     node, nodes = len(query.sizes), int(entries.group.max(initial=0)) + 1
     links, first = [], 0
     for table in tables:

@@ -7,6 +7,7 @@ a pass over the query's automaton, which is linear in the bags.
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterator
 from itertools import accumulate
 
 import numpy as np
@@ -43,11 +44,10 @@ class Membership:
 
     def test(self, values: Batch) -> tuple[Mask, float]:
         """Which rows are answers, and the work that it took. Neither depends on earlier tests."""
-        values = Batch({variable: values.columns[variable] for variable in self.query.head}, values.count)
         found, work = np.zeros(values.count, bool), 0.0
         budgets = schedule.budgets(schedule.FIRST_BUDGET)
         budget, tree = next(budgets), None
-        for spent in self._join.search(values, found):
+        for spent in self._search(values, found):
             work += spent
             while tree is None and self.query.existential and work > budget:
                 tree, budget = self._tree(budget), next(budgets)
@@ -63,10 +63,11 @@ class Membership:
 
     def is_slower_than(self, values: Batch, work: float) -> bool:
         """Whether the search alone takes more than `work` for these rows."""
-        values = Batch({variable: values.columns[variable] for variable in self.query.head}, values.count)
-        return any(
-            spent > work for spent in accumulate(self._join.search(values, np.zeros(values.count, bool)))
-        )
+        return any(spent > work for spent in accumulate(self._search(values, np.zeros(values.count, bool))))
+
+    def _search(self, values: Batch, found: Mask) -> Iterator[float]:
+        head = {variable: values.columns[variable] for variable in self.query.head}
+        return self._join.search(Batch(head, values.count), found)
 
     def _tree(self, budget: float) -> TableTree | None:
         query, limit = self.query, row_limit(self.query, budget)

@@ -152,7 +152,7 @@ class _Sampler:
         return alpha, math.ceil(min(alpha / nodes, self.n / _FEWEST_SKETCHES))
 
     def _cheaper_sketcher(self, budget: float, walked: float) -> Sketcher | None:
-        sketcher = if_it_fits(self.problem.sketcher, budget)
+        sketcher = self.problem.sketcher(budget)
         if sketcher is None:
             return None
         alpha, draws = self._alpha(sketcher)
