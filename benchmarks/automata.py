@@ -20,7 +20,7 @@ from benchmarks.tables import count, duration, table
 from cqest import CqestWarning, Estimate, LimitError
 from cqest.automata import NFA, Cube, Range, SuccinctNFA, TreeAutomaton, read_nnf, read_sdd
 from cqest.automata.formats.detect import read_model
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 EPSILON = 0.1
 GAP = 20

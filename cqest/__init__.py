@@ -3,14 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cqest.errors import CqestError, CqestWarning, LimitError, QueryError, UnsupportedError
-from cqest.estimate import Estimate
-from cqest.plan import Plan
+from cqest.model.errors import CqestError, CqestWarning, LimitError, QueryError, UnsupportedError
+from cqest.model.estimate import Estimate
+from cqest.model.plan import Plan
 
 if TYPE_CHECKING:
-    from cqest.api import PreparedQuery, estimate_cardinality, explain, prepare, sample_answers
+    from cqest.api.queries import PreparedQuery, estimate_cardinality, explain, prepare, sample_answers
+    from cqest.api.subplans import estimate_subplans
     from cqest.integrations.sql_functions import register
-    from cqest.subplans import estimate_subplans
 
 __version__ = "0.1.0"
 
@@ -31,7 +31,7 @@ __all__ = [
     "sample_answers",
 ]
 
-_HOMES = {"register": "cqest.integrations.sql_functions", "estimate_subplans": "cqest.subplans"}
+_HOMES = {"register": "cqest.integrations.sql_functions", "estimate_subplans": "cqest.api.subplans"}
 
 
 def __getattr__(name: str) -> Any:
@@ -40,7 +40,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"cqest.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'cqest' has no attribute {name!r}")
-    globals()[name] = getattr(import_module(_HOMES.get(name, "cqest.api")), name)
+    globals()[name] = getattr(import_module(_HOMES.get(name, "cqest.api.queries")), name)
     return globals()[name]
 
 

@@ -1,4 +1,4 @@
-from cqest.cli import main
+from cqest.cli.program import main
 
 if __name__ == "__main__":
     main()

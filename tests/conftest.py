@@ -1,8 +1,50 @@
 import duckdb
 import pytest
+from typer.testing import CliRunner
+
+from cqest.cli.program import app
 
 
 @pytest.fixture
 def conn():
     with duckdb.connect(config={"autoinstall_known_extensions": False}) as connection:
         yield connection
+
+
+@pytest.fixture
+def graph(conn):
+    """`conn` with a table `edge(src, dst)`."""
+    conn.execute("CREATE TABLE edge AS SELECT i % 7 AS src, i * i % 11 AS dst FROM range(30) r(i)")
+    return conn
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def database(folder, graph):
+    """The name of a file in the working folder that holds `graph`."""
+    graph.execute("ATTACH 'graph.duckdb' AS file; CREATE TABLE file.edge AS FROM edge; DETACH file")
+    return "graph.duckdb"
+
+
+@pytest.fixture
+def run(folder):
+    """Runs `cqest` in this process, and checks its exit status."""
+
+    def invoke(*arguments, status=0, input=None):
+        result = CliRunner().invoke(app, list(map(str, arguments)), input=input, catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return invoke
+
+
+@pytest.fixture
+def connect():
+    return lambda path, **options: duckdb.connect(
+        path, config={"autoinstall_known_extensions": False}, **options
+    )

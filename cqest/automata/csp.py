@@ -10,10 +10,10 @@ import numpy as np
 from cqest.automata.arguments import listed, records
 from cqest.automata.model import AssignmentModel, Reduction, count_items
 from cqest.automata.tables import distinct_columns, single_answer
-from cqest.coded import CodedAtom, CodedBranch, CodedQuery
-from cqest.control import Control
 from cqest.counting.problem import Answers
-from cqest.options import Options
+from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
+from cqest.model.options import Options
+from cqest.runtime.control import Control
 
 Assignment = dict[Hashable, Hashable]
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqest.automata.tables import distinct_columns
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 Codes = NDArray[np.int32]
 Flags = NDArray[np.bool_]

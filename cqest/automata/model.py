@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from cqest.control import Control
 from cqest.counting.problem import Answers, Problem
-from cqest.estimate import Estimate
-from cqest.options import Options, whole_number
+from cqest.model.estimate import Estimate
+from cqest.model.options import Options, whole_number
+from cqest.runtime.control import Control
 
 Item = TypeVar("Item")
 
@@ -140,7 +140,7 @@ def sample_items(
 @contextmanager
 def controlled(options: Options) -> Iterator[Control]:
     """Start the clock and the progress bar of one call."""
-    from cqest.progress import progress_bar
+    from cqest.runtime.progress import progress_bar
 
     with progress_bar(options.progress) as report:
         yield Control(timeout=options.timeout, report=report)

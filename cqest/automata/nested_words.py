@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from cqest.automata.arguments import listed, records
 from cqest.automata.model import Model, Reduction
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 
 class NestedWord(NamedTuple):

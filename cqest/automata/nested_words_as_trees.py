@@ -17,7 +17,7 @@ from cqest.automata.partition.model import Tree
 from cqest.automata.tree import Transition
 from cqest.automata.tree_grammar import grammar_of
 from cqest.automata.tree_problem import TreeProblem
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 _TRANSITION_BYTES = 700
 

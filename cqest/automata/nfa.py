@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from cqest.automata.arguments import listed, records
 from cqest.automata.layers import Graph
 from cqest.automata.model import Model, Reduction
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 Word = tuple[Hashable, ...]
 

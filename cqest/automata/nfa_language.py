@@ -6,10 +6,10 @@ import numpy as np
 
 from cqest.automata.layers import Graph
 from cqest.automata.tables import automaton_of, single_answer
-from cqest.control import Control
 from cqest.counting.automaton import Automaton, Node
 from cqest.counting.language import Language
 from cqest.counting.problem import Listing
+from cqest.runtime.control import Control
 
 _WORK_PER_ROW = 10
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cqest.control import Control
 from cqest.counting.automaton import Automaton, Node
+from cqest.runtime.control import Control
 
 # The test for ambiguity compares all pairs of a node's rows, so it is tried on small automata only.
 _MOST_ROWS = 5_000

@@ -9,7 +9,7 @@ from typing import Any
 from cqest.automata.arguments import listed, records
 from cqest.automata.model import Reduction
 from cqest.automata.partition.model import Tree, TreeModel
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 Transition = tuple[Hashable, Hashable, tuple[Hashable, ...]]
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cqest.control import Control
 from cqest.counting.automaton import Codes
 from cqest.counting.problem import Answers
+from cqest.runtime.control import Control
 
 if TYPE_CHECKING:
     from cqest.automata.partition.model import Tree

@@ -10,12 +10,12 @@ import numpy as np
 
 from cqest.automata.tree_grammar import Grammar
 from cqest.automata.tree_walk import RunCounts, TreeWalk, count_runs
-from cqest.control import Control
+from cqest.counting.fpras.passes import list_shapes
+from cqest.counting.fpras.shapes import Rules, Shape, Split
+from cqest.counting.fpras.sketcher import ShapeSketcher
+from cqest.counting.fpras.step import SPLIT_WORK
 from cqest.counting.problem import Listing, Sketcher, Walk
-from cqest.counting.sketch.passes import list_shapes
-from cqest.counting.sketch.shapes import Rules, Shape, Split
-from cqest.counting.sketch.sketcher import ShapeSketcher
-from cqest.counting.sketch.step import SPLIT_WORK
+from cqest.runtime.control import Control
 
 # Up to here the cost of merely visiting every split is not held against an exact count.
 _FREE_SPLITS = 10_000

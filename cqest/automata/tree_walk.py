@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cqest.automata.tree_grammar import NOTHING, Grammar
-from cqest.control import Control
 from cqest.counting.automaton import Codes
+from cqest.counting.fpras.segments import Floats, Places, Segments, group_by
 from cqest.counting.problem import Answers, Trials
-from cqest.counting.sketch.segments import Floats, Places, Segments, group_by
-from cqest.kernel import kernel
+from cqest.runtime.control import Control
+from cqest.runtime.kernel import kernel
 
 _CALL_WORK = 50_000_000
 _RANDOM_NUMBERS = 1 << 20

@@ -7,11 +7,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.control import Control
 from cqest.counting.automaton import Automaton, Codes
 from cqest.counting.problem import Answers
-from cqest.counting.walk.words import LANES, Words
-from cqest.kernel import kernel
+from cqest.counting.walks.words import LANES, Words
+from cqest.runtime.control import Control
+from cqest.runtime.kernel import kernel
 
 _ROW_WORK, _NODE_WORK = 2, 10_000
 

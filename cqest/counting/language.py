@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from cqest.control import Control
 from cqest.counting.automaton import Automaton
 from cqest.counting.problem import Listing, Sketcher, Walk
 from cqest.counting.runs import Runs
-from cqest.counting.walk import LabelWalk
+from cqest.counting.walks import LabelWalk
+from cqest.runtime.control import Control
 
 # Setting these methods up costs about this much, before they can say what the rest would cost.
 SUBSET_WORK_A_ROW = 50
@@ -26,7 +26,7 @@ class Language:
             return self._runs
         if not self._affords(budget, SUBSET_WORK_A_ROW):
             return None
-        from cqest.counting.sketch import determinise
+        from cqest.counting.fpras import determinise
 
         return determinise(self.automaton, budget, self.control, answers=self.answers)
 
@@ -49,6 +49,6 @@ class Language:
 
     @cached_property
     def _sketcher(self) -> Sketcher:
-        from cqest.counting.sketch import AutomatonSketcher
+        from cqest.counting.fpras import AutomatonSketcher
 
         return AutomatonSketcher(self.automaton, self.control)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqest.counting.automaton import Codes
-from cqest.kernel import kernel
+from cqest.runtime.kernel import kernel
 
 Offsets = NDArray[np.int64]
 Floats = NDArray[np.float64]

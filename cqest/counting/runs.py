@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.control import Control
 from cqest.counting.automaton import Automaton, Codes
 from cqest.counting.problem import Answers
 from cqest.counting.ranges import Offsets, draw_rows, key_offsets
 from cqest.counting.sums import Sums, count_runs, factors_of, row_products
 from cqest.counting.weights import RunWeights
-from cqest.kernel import kernel
+from cqest.runtime.control import Control
+from cqest.runtime.kernel import kernel
 
 RANKABLE = 1 << 62
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.control import Control
 from cqest.counting.automaton import Automaton, Codes, Node
 from cqest.counting.ranges import tally
 from cqest.counting.weights import RunWeights, add_through
-from cqest.kernel import kernel
+from cqest.runtime.control import Control
+from cqest.runtime.kernel import kernel
 
 Factor = tuple[Codes, NDArray]
 """A column of child states, and the value of each state."""

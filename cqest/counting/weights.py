@@ -9,11 +9,11 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.control import Control
 from cqest.counting.automaton import Automaton, Codes, Node
 from cqest.counting.ranges import Floats, Offsets, key_offsets, running_sums
-from cqest.intrinsics import prefetch
-from cqest.kernel import kernel
+from cqest.runtime.control import Control
+from cqest.runtime.intrinsics import prefetch
+from cqest.runtime.kernel import kernel
 
 _AHEAD = 48
 _THREAD_ROWS = 1 << 20

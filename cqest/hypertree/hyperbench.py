@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 
-from cqest.textfiles import read_text
+from cqest.runtime.textfiles import read_text
 
 _COMMENT = re.compile(r"(?:%|//).*")
 _NAME = re.compile(r"[^\s(),]+")

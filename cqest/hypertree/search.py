@@ -6,12 +6,12 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from random import Random
 
-from cqest.errors import LimitError
 from cqest.hypertree.backtracking import WidthSearch
 from cqest.hypertree.decomposition import Decomposition, Node
 from cqest.hypertree.greedy import greedy_strategy
 from cqest.hypertree.hypergraph import Budget, Cover, Hypergraph, OutOfWork, Strategy, bits, number_variables
 from cqest.hypertree.reductions import clique_bound, remove_ears, without_twins
+from cqest.model.errors import LimitError
 
 FIRST_ROUND_STEPS = 3_000
 

@@ -14,9 +14,9 @@ from typing import Any
 
 import duckdb
 
-from cqest.errors import UnsupportedError
 from cqest.integrations.quoting import identifier, literal
 from cqest.integrations.uncommitted import is_uncommitted, suspects_query
+from cqest.model.errors import UnsupportedError
 
 USE_PYTHON = "call cqest.estimate_cardinality or cqest.sample_answers in Python on this connection"
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from cqest.integrations.quoting import identifier
 
 if TYPE_CHECKING:
-    from cqest.estimate import Estimate
+    from cqest.model.estimate import Estimate
 
     Subplans = Mapping[frozenset[str], Estimate]
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import postbound as pb
 
 import cqest
-from cqest.options import Options
+from cqest.model.options import Options
 
 if TYPE_CHECKING:
     import duckdb

@@ -13,10 +13,10 @@ import duckdb
 from duckdb.func import FunctionNullHandling
 
 import cqest
-from cqest.errors import LimitError, QueryError, UnsupportedError
+from cqest.display.text import format_count
 from cqest.integrations.caller import USE_PYTHON, copy_settings, like_caller, state_query
-from cqest.integrations.display import format_count
 from cqest.integrations.quoting import identifier, literal
+from cqest.model.errors import LimitError, QueryError, UnsupportedError
 
 if TYPE_CHECKING:
     import pyarrow as pa

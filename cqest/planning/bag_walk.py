@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqest.control import Control
 from cqest.counting.ranges import Floats, Offsets, draw_rows, expand_ranges, running_sums
-from cqest.counting.walk.labels import ROUNDING
+from cqest.counting.walks.labels import ROUNDING
 from cqest.counting.weights import running_shares
 from cqest.planning.checks import Check, lookup_work, passing, present_in
 from cqest.planning.eliminate import Elimination, Factor, Step
 from cqest.planning.table import Batch
+from cqest.runtime.control import Control
 
 _FEW_ROWS = 8
 _ROULETTE = 1 / 8

@@ -10,7 +10,7 @@ from typing import TypeVar
 from cqest.counting.language import SKETCH_WORK_A_ROW, SUBSET_WORK_A_ROW, Language
 from cqest.counting.problem import Listing, Sketcher
 from cqest.counting.race import schedule
-from cqest.errors import LimitError
+from cqest.model.errors import LimitError
 from cqest.planning.bag_walk import BagWalk
 from cqest.planning.checks import Check, present_in
 from cqest.planning.conjunction import Conjunction

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqest.coded import CodedPredicate
 from cqest.counting.ranges import Offsets
+from cqest.model.coded import CodedPredicate
+from cqest.model.query import Comparison
 from cqest.planning.rows import Mask
 from cqest.planning.table import Batch, Table
-from cqest.query import Comparison
 
 _OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
 _COLUMN_WORK, _DUCKDB_WORK = 15, 100

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from cqest.coded import CodedAtom, CodedBranch
-from cqest.control import Control
+from cqest.model.coded import CodedAtom, CodedBranch
 from cqest.planning.checks import Check, absent_from, asking_duckdb, comparing
 from cqest.planning.rows import Rows, run_starts, sort_columns
 from cqest.planning.table import Table
+from cqest.runtime.control import Control
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,16 +5,16 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from cqest.coded import CodedBranch
 from cqest.counting.race import schedule
 from cqest.hypertree.join_tree import join_tree
 from cqest.hypertree.search import least_width
-from cqest.plan import Plan, PlanBranch, PlanNode
+from cqest.model.coded import CodedBranch
+from cqest.model.plan import Plan, PlanBranch, PlanNode
+from cqest.model.query import ROW, Query
 from cqest.planning.branch import Branch
 from cqest.planning.problem import QueryProblem
 from cqest.planning.table import Table
 from cqest.planning.tree import is_acyclic, promising_roots
-from cqest.query import ROW, Query
 
 _SEARCH_STEPS = 200_000
 

@@ -14,8 +14,8 @@ from itertools import product
 
 import numpy as np
 
-from cqest.coded import Codes
 from cqest.counting.ranges import Offsets
+from cqest.model.coded import Codes
 from cqest.planning.checks import Check, Order
 from cqest.planning.conjunction import Conjunction
 from cqest.planning.rows import Mask, Rows, run_starts, sort_columns

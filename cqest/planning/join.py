@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqest.coded import Codes
-from cqest.control import Control
 from cqest.counting.ranges import Offsets, expand_ranges
-from cqest.kernel import kernel
+from cqest.model.coded import Codes
 from cqest.planning.checks import Check, lookup_work, passing
 from cqest.planning.rows import Mask, Rows
 from cqest.planning.table import Batch, Table
+from cqest.runtime.control import Control
+from cqest.runtime.kernel import kernel
 
 _CHUNK = 1 << 18
 _PROBES = 300

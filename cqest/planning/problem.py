@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from cqest.coded import BranchAnswers, CodedBranch, CodedQuery, is_plain_sum
-from cqest.control import Control
 from cqest.counting.problem import Answers, Listing, Sketcher, Walk
 from cqest.counting.runs import Runs
+from cqest.model.coded import BranchAnswers, CodedBranch, CodedQuery, is_plain_sum
 from cqest.planning.branch import Branch
 from cqest.planning.conjunction import Reader
 from cqest.planning.tree import TableTree, summing_root
 from cqest.planning.union import Part, UnionListing, UnionSketcher, UnionWalk
+from cqest.runtime.control import Control
 
 
 class QueryProblem:

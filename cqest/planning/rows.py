@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.coded import Codes
 from cqest.counting.ranges import Offsets, key_offsets, tally
-from cqest.kernel import kernel
+from cqest.model.coded import Codes
+from cqest.runtime.kernel import kernel
 
 Mask = NDArray[np.bool_]
 Degrees = NDArray[np.uint32]

@@ -6,14 +6,14 @@ from collections import Counter
 
 import numpy as np
 
-from cqest.coded import CodedAtom, CodedBranch, CodedQuery
-from cqest.control import Control
 from cqest.counting.ranges import Floats
-from cqest.errors import LimitError
 from cqest.hypertree.join_tree import join_tree
+from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
+from cqest.model.errors import LimitError
+from cqest.model.query import Conjunction
 from cqest.planning.conjunction import Reader
 from cqest.planning.problem import QueryProblem
-from cqest.query import Conjunction
+from cqest.runtime.control import Control
 
 MOST_SUBPLANS = 20_000
 

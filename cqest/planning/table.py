@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cqest.coded import Codes
 from cqest.counting.ranges import Offsets
+from cqest.model.coded import Codes
 from cqest.planning.rows import Degrees, Mask, Rows
 
 

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cqest.coded import Codes
 from cqest.counting.automaton import Automaton, Node
 from cqest.counting.problem import Answers
 from cqest.hypertree.join_tree import join_tree
+from cqest.model.coded import Codes
 from cqest.planning.table import Batch, Table
 
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from cqest.counting.walk import LabelWalk
+from cqest.counting.walks import LabelWalk
 from cqest.planning.bag_walk import Outcome
 from cqest.planning.checks import passing
 from cqest.planning.conjunction import Conjunction

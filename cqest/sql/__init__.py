@@ -1,4 +1,4 @@
-"""Turns SQL text into a `cqest.query.Query`. It knows DuckDB only through a `Catalog`.
+"""Turns SQL text into a `cqest.model.query.Query`. It knows DuckDB only through a `Catalog`.
 
 `translation` is the driver. A query is flattened from the inside out into `blocks`, by one pass a file;
 a pass that cannot keep the meaning raises `Unflattenable`, and the nearest enclosing piece that can stand

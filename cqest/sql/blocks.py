@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from cqest.query import ROW
+from cqest.model.query import ROW
 from cqest.sql.catalog import ColumnInfo
 from cqest.sql.text import Span, quote
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 
-from cqest.query import Atom, Binding, Comparison, Conjunction, Field, Operator, Predicate, Variable
+from cqest.model.query import Atom, Binding, Comparison, Conjunction, Field, Operator, Predicate, Variable
 from cqest.sql.blocks import Block, Column, Condition, Expr, Table, Unflattenable, available, first_fallback
 from cqest.sql.context import Context
 from cqest.sql.links import EQUALITIES, Link, as_absence, as_link

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
-from cqest.errors import QueryError
+from cqest.model.errors import QueryError
 
 Parameters = Mapping[str, object]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from cqest.query import ROW
+from cqest.model.query import ROW
 from cqest.sql.blocks import (
     MAX_BRANCHES,
     Block,

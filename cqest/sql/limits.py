@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import lru_cache
 
-from cqest.errors import LimitError
+from cqest.model.errors import LimitError
 from cqest.sql.clauses import table_positions
 from cqest.sql.text import Text
 

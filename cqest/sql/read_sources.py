@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from cqest.query import ROW
+from cqest.model.query import ROW
 from cqest.sql.blocks import Block, Column, Expr, Table, Unflattenable
 from cqest.sql.catalog import ColumnInfo, View
 from cqest.sql.context import Context, Environment

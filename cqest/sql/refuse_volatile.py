@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from cqest.errors import QueryError, UnsupportedError
+from cqest.model.errors import QueryError, UnsupportedError
 from cqest.sql.clauses import table_positions
 from cqest.sql.context import Context
 from cqest.sql.functions import calls

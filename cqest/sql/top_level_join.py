@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from cqest.errors import UnsupportedError
-from cqest.query import Query
+from cqest.model.errors import UnsupportedError
+from cqest.model.query import Query
 from cqest.sql.blocks import Block, Unflattenable
 from cqest.sql.catalog import Catalog, Lookups
 from cqest.sql.clauses import SET_OPERATORS, split_clauses, split_joins

@@ -7,8 +7,8 @@ from collections import OrderedDict
 from dataclasses import replace
 from typing import Any
 
-from cqest.errors import UnsupportedError
-from cqest.query import Atom, Query, Variable
+from cqest.model.errors import UnsupportedError
+from cqest.model.query import Atom, Query, Variable
 from cqest.sql.blocks import Block, Unflattenable
 from cqest.sql.build_conjunction import build_conjunction
 from cqest.sql.catalog import Catalog, ColumnInfo, Lookups, Question

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from cqest.errors import UnsupportedError
+from cqest.model.errors import UnsupportedError
 from cqest.sql.blocks import Unflattenable
 from cqest.sql.clauses import split_clauses, split_modifiers, split_with
 from cqest.sql.context import Context

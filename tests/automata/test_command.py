@@ -3,7 +3,7 @@ import json
 import pytest
 from typer.testing import CliRunner
 
-from cqest.cli import app
+from cqest.cli.program import app
 from tests.automata.test_formats import BITS, EXPLICIT, NNF, SDD, TIMBUK, VTREE
 
 

@@ -11,7 +11,7 @@ from cqest.automata.partition.runs import unroll
 from cqest.automata.partition.trees import TreeCounter
 from cqest.automata.partition.unrolling import from_binary
 from cqest.automata.partition.words import WordCounter
-from cqest.control import Control
+from cqest.runtime.control import Control
 from tests.automata.checks import assert_count, is_uniform
 
 BINARY = [("a", 0), ("b", 0), ("f", 2)]

@@ -11,7 +11,7 @@ from cqest.automata import Cube, Range, SuccinctNFA
 from cqest.automata.succinct import nfa as succinct_nfa
 from cqest.automata.succinct import problem
 from cqest.automata.succinct.classes import split_alphabet
-from cqest.control import Control
+from cqest.runtime.control import Control
 from tests.automata.checks import METHODS, assert_count, assert_matches
 
 

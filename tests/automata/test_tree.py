@@ -8,9 +8,9 @@ import pytest
 
 from cqest import LimitError
 from cqest.automata.tree import TreeAutomaton
-from cqest.control import Control
+from cqest.runtime.control import Control
 from tests.automata.checks import assert_count, assert_matches, is_uniform
-from tests.sketch.moments import assert_moments, force_sampling
+from tests.counting.fpras.moments import assert_moments, force_sampling
 
 LETTERS = (("a", 0), ("b", 0), ("f", 1), ("f", 2), ("g", 3), ("h", 4))
 

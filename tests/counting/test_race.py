@@ -10,13 +10,13 @@ import pytest
 from scipy.stats import chisquare
 
 from cqest import CqestWarning, LimitError
-from cqest.control import Control
 from cqest.counting import race
 from cqest.counting.intervals import Reading
 from cqest.counting.language import Language
 from cqest.counting.problem import Trials
 from cqest.counting.race.verdict import Verdict, Window
-from cqest.options import Options
+from cqest.model.options import Options
+from cqest.runtime.control import Control
 from tests.counting.small_automata import full_chain, random_automaton, runs_by_tree
 
 

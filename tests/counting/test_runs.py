@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from cqest.control import Control
 from cqest.counting import sums
 from cqest.counting.automaton import Automaton, Node
 from cqest.counting.runs import Runs
 from cqest.counting.sums import count_runs
+from cqest.runtime.control import Control
 from tests.counting.small_automata import full_chain, make_node, random_automaton, runs_by_tree
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from cqest.control import Control
 from cqest.counting.acceptance import accepted
-from cqest.counting.walk import LabelWalk
+from cqest.counting.walks import LabelWalk
+from cqest.runtime.control import Control
 from tests.counting.small_automata import full_chain, random_automaton, runs_by_tree
 
 

@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from cqest.coded import CodedAtom, CodedBranch, CodedPredicate, CodedQuery
-from cqest.query import Comparison
+from cqest.model.coded import CodedAtom, CodedBranch, CodedPredicate, CodedQuery
+from cqest.model.query import Comparison
 
 OPERATORS = {"<": operator.lt, "<=": operator.le, "<>": operator.ne}
 VARIABLES = 5

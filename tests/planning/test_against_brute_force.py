@@ -4,10 +4,10 @@ import os
 import numpy as np
 import pytest
 
-from cqest.control import Control
 from cqest.counting import race
-from cqest.options import Options
+from cqest.model.options import Options
 from cqest.planning.problem import QueryProblem
+from cqest.runtime.control import Control
 from tests.planning.small_queries import brute_force, named, random_query
 
 SEEDS = range(int(os.environ.get("CQEST_TEST_SEEDS", "150")))

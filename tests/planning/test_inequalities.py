@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 import cqest
-from cqest.coded import CodedAtom, CodedBranch, CodedQuery
-from cqest.control import Control
 from cqest.counting.race import schedule
+from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
+from cqest.model.query import Comparison
 from cqest.planning.conjunction import Reader
 from cqest.planning.inequalities import join_inequalities
 from cqest.planning.problem import QueryProblem
 from cqest.planning.shrink import shrink
-from cqest.query import Comparison
+from cqest.runtime.control import Control
 from tests.api.shapes import rows_of, true_count
 from tests.sql.oracle import translated
 

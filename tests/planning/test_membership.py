@@ -3,15 +3,15 @@ from itertools import product
 import numpy as np
 import pytest
 
-from cqest.coded import CodedAtom, CodedBranch
-from cqest.control import Control
 from cqest.counting.race import schedule
+from cqest.model.coded import CodedAtom, CodedBranch
 from cqest.planning import membership
 from cqest.planning.conjunction import Reader
 from cqest.planning.join import Join
 from cqest.planning.membership import Membership
 from cqest.planning.shrink import shrink
 from cqest.planning.table import Batch
+from cqest.runtime.control import Control
 from tests.planning.small_queries import brute_force, random_query
 
 

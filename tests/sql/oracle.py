@@ -7,8 +7,8 @@ from collections import Counter
 import pyarrow as pa
 
 import cqest
-from cqest.control import Control
-from cqest.database import open_session
+from cqest.backends.duckdb import open_session
+from cqest.runtime.control import Control
 
 _MERGES = re.compile(
     r"(?<!IS )(?<!NOT )DISTINCT|GROUP BY|UNION(?! ALL)|EXCEPT|INTERSECT|LIMIT|USING|NATURAL", re.I

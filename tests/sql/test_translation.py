@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import cqest
-from cqest.control import Control
-from cqest.database import open_session
-from cqest.database.catalog import DuckDBCatalog
+from cqest.backends.duckdb import open_session
+from cqest.backends.duckdb.catalog import DuckDBCatalog
+from cqest.runtime.control import Control
 from cqest.sql import limits, name_parameters, translate_joins
 from tests.sql.oracle import difference, fallbacks, translated
 

@@ -12,9 +12,9 @@ from cqest.automata.circuits.structure import find_vtree
 from cqest.automata.circuits.vtree import Nested, Vtree, flatten
 from cqest.automata.model import AssignmentModel, Reduction
 from cqest.automata.tables import automaton_of, single_answer
-from cqest.control import Control
 from cqest.counting.problem import Answers
-from cqest.options import whole_number
+from cqest.model.options import whole_number
+from cqest.runtime.control import Control
 
 Valuation = dict[int, bool]
 

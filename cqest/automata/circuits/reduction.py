@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from cqest.automata.circuits.gates import Circuit, Gate, GateError
 from cqest.automata.circuits.vtree import Vtree
 from cqest.automata.tables import distinct_columns
-from cqest.control import Control
 from cqest.counting.automaton import Node
+from cqest.runtime.control import Control
 
 State = tuple[int, ...]
 

@@ -9,7 +9,7 @@ from cqest.automata.circuits.dnnf import StructuredDNNF
 from cqest.automata.circuits.gates import Definition, GateError
 from cqest.automata.circuits.vtree import Nested
 from cqest.automata.formats.lines import FilePath, Line, Source
-from cqest.errors import warn
+from cqest.model.errors import warn
 
 MOST_VARIABLES = 20_000
 

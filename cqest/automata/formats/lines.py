@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cqest.textfiles import read_text
+from cqest.runtime.textfiles import read_text
 
 FilePath = str | os.PathLike[str]
 

@@ -8,8 +8,8 @@ from cqest.automata.model import Model, controlled
 from cqest.automata.partition.runs import count_trees, sample_trees, unroll
 from cqest.automata.partition.sizes import PartitionSizes
 from cqest.automata.partition.unrolling import Rule, Tree
-from cqest.estimate import Estimate
-from cqest.options import METHODS, Options, whole_number
+from cqest.model.estimate import Estimate
+from cqest.model.options import METHODS, Options, whole_number
 
 __all__ = ["Tree", "TreeModel"]
 

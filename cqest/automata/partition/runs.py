@@ -10,10 +10,10 @@ from statistics import fmean, stdev
 from cqest.automata.partition.sizes import PartitionSizes
 from cqest.automata.partition.trees import TreeCounter
 from cqest.automata.partition.unrolling import Rule, Tree, Unrolled, from_binary, to_binary
-from cqest.control import Control, OutOfTime
-from cqest.errors import LimitError, warn
-from cqest.estimate import Estimate
-from cqest.options import Options
+from cqest.model.errors import LimitError, warn
+from cqest.model.estimate import Estimate
+from cqest.model.options import Options
+from cqest.runtime.control import Control, OutOfTime
 
 _FEWEST_RUNS = 4
 # The procedure recurses on the size, and counts in floats.

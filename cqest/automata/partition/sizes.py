@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 
-from cqest.options import whole_number
+from cqest.model.options import whole_number
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from cqest.automata.partition.partial_trees import Edge, Partial, extensions, is
 from cqest.automata.partition.sizes import PartitionSizes
 from cqest.automata.partition.unrolling import State, Transition, Tree, Unrolled
 from cqest.automata.partition.words import WordCounter
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 
 class TreeCounter:

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 from functools import cache
 from typing import Any, NamedTuple
 
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 Tree = tuple[Any, tuple["Tree", ...]]
 Rule = tuple[Hashable, Hashable, tuple[Hashable, ...]]

@@ -11,7 +11,7 @@ from typing import Protocol
 from cqest.automata.partition.partial_trees import END, START, Edge
 from cqest.automata.partition.sizes import PartitionSizes
 from cqest.automata.partition.unrolling import State, Tree
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 Word = tuple[Tree, ...]
 

@@ -21,7 +21,7 @@ from cqest.automata.succinct.weights import (
     merge_rows,
     pick_holders,
 )
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 # Gives a letter for a row of `members`. It is called only for the words that are kept.
 Spelling = Callable[[int, Random], Hashable]

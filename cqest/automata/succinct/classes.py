@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqest.automata.succinct.sets import Cube, LetterSet, Range
-from cqest.control import Control
+from cqest.runtime.control import Control
 
 _WORK_PER_PREFIX = 1_000
 _BYTES_PER_PREFIX = 400

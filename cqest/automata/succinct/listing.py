@@ -15,8 +15,8 @@ from cqest.automata.succinct.alphabets import python_random
 from cqest.automata.succinct.classes import Classes
 from cqest.automata.succinct.weights import merge_rows, places_of
 from cqest.automata.succinct.words import Letters, accepting_rows, all_pairs
-from cqest.control import Control
 from cqest.counting.problem import Answers
+from cqest.runtime.control import Control
 
 _WORK_PER_PAIR = 500
 _BYTES_PER_PAIR = 200

@@ -17,10 +17,10 @@ from cqest.automata.model import Model, Reduction
 from cqest.automata.nfa import NFA, Word
 from cqest.automata.succinct.problem import WordProblem
 from cqest.automata.succinct.sets import Cube, LetterSet, Range, checked_sample, error_of
-from cqest.control import Control
-from cqest.errors import warn
-from cqest.estimate import Estimate
-from cqest.options import Options, whole_number
+from cqest.model.errors import warn
+from cqest.model.estimate import Estimate
+from cqest.model.options import Options, whole_number
+from cqest.runtime.control import Control
 
 # With no more letters than this on all its transitions together, the automaton is written out as an NFA.
 _MOST_WRITTEN_OUT = 5_000

@@ -14,8 +14,8 @@ from cqest.automata.succinct.sets import Cube, LetterSet, Range
 from cqest.automata.succinct.sketch import WordSketcher
 from cqest.automata.succinct.walk import WordWalk
 from cqest.automata.succinct.words import Letters
-from cqest.control import Control
-from cqest.errors import UnsupportedError
+from cqest.model.errors import UnsupportedError
+from cqest.runtime.control import Control
 
 # Known classes save the other methods from drawing letters, which is worth this much work.
 _SPLIT_BUDGET = 2e7

@@ -9,7 +9,7 @@ from numbers import Integral
 from random import Random
 from typing import Protocol, runtime_checkable
 
-from cqest.options import whole_number
+from cqest.model.options import whole_number
 
 
 @runtime_checkable

@@ -25,8 +25,8 @@ from cqest.automata.succinct.weights import (
     places_of,
 )
 from cqest.automata.succinct.words import Letters, accepting_rows, all_pairs
-from cqest.control import Control
 from cqest.counting.problem import Answers
+from cqest.runtime.control import Control
 
 _WORK_PER_DRAW = 200
 _WORK_PER_CELL = 10

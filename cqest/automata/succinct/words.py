@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from cqest.automata.layers import Layer
 from cqest.automata.succinct.weights import Flags, Indices
-from cqest.control import Control
 from cqest.counting.problem import Answers
+from cqest.runtime.control import Control
 
 # The most pairs of a word and a transition that are looked at in one go.
 CELLS = 1 << 20

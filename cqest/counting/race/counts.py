@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from copy import copy
 
-from cqest.control import Control, OutOfTime
 from cqest.counting.intervals import BettingInterval, CatoniInterval, threshold
 from cqest.counting.problem import Problem, Sketcher, Walk
 from cqest.counting.race import schedule
 from cqest.counting.race.schedule import Rounds, Streams, affordable_alpha, if_it_fits, sketch_runs
 from cqest.counting.race.verdict import FINEST_GAP, Verdict, Window, exact_estimate
-from cqest.errors import LimitError, UnsupportedError, warn
-from cqest.estimate import Estimate
-from cqest.options import Options
+from cqest.model.errors import LimitError, UnsupportedError, warn
+from cqest.model.estimate import Estimate
+from cqest.model.options import Options
+from cqest.runtime.control import Control, OutOfTime
 
 _WALK_SHARE_OF_DELTA = 0.6
 _PLANNED_RUNS = 8

@@ -9,13 +9,13 @@ from itertools import islice
 
 import numpy as np
 
-from cqest.control import Control, OutOfTime
 from cqest.counting.problem import Answers, Listing, Problem, Sketcher
 from cqest.counting.race import schedule
 from cqest.counting.race.schedule import Rounds, Streams, affordable_alpha, if_it_fits, sketch_runs
 from cqest.counting.runs import RANKABLE
-from cqest.errors import LimitError, UnsupportedError, warn
-from cqest.options import Options
+from cqest.model.errors import LimitError, UnsupportedError, warn
+from cqest.model.options import Options
+from cqest.runtime.control import Control, OutOfTime
 
 _LEAST_ALPHA_A_NODE = 40
 """Puts a draw within 0.05 of uniform in total variation, for a union too."""

@@ -9,9 +9,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from cqest.control import Control, OutOfTime
 from cqest.counting.problem import Sketcher, Trials, Walk
-from cqest.errors import LimitError
+from cqest.model.errors import LimitError
+from cqest.runtime.control import Control, OutOfTime
 
 Result = TypeVar("Result")
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 
-from cqest.control import Control
 from cqest.counting.intervals import Reading
 from cqest.counting.weights import from_log
-from cqest.estimate import Estimate
-from cqest.options import Options
+from cqest.model.estimate import Estimate
+from cqest.model.options import Options
+from cqest.runtime.control import Control
 
 _ROUNDING = 1e-9
 FINEST_GAP = _ROUNDING

@@ -1,0 +1,212 @@
+"""The driver: SQL -> query -> coded relations -> automata and walks -> an estimate, or rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace as changed
+from functools import cached_property
+from typing import TypeVar
+
+import duckdb
+import pyarrow as pa
+
+from cqest.backends.duckdb import FailedOnData, Loaded, open_session
+from cqest.counting import race
+from cqest.counting.race.verdict import Window, exact_estimate
+from cqest.model.errors import CqestError
+from cqest.model.estimate import Estimate
+from cqest.model.options import Options, flag, whole_number
+from cqest.model.plan import Plan
+from cqest.model.query import Query
+from cqest.planning.conjunction import Reader
+from cqest.planning.describe import describe
+from cqest.planning.problem import QueryProblem
+from cqest.runtime.control import Control
+from cqest.runtime.progress import progress_bar
+
+Sql = str | duckdb.DuckDBPyRelation
+Connection = duckdb.DuckDBPyConnection | None
+Parameters = Sequence[object] | Mapping[str, object] | None
+Result = TypeVar("Result")
+
+
+def estimate_cardinality(
+    sql: Sql,
+    conn: Connection = None,
+    *,
+    params: Parameters = None,
+    epsilon: float = 0.05,
+    delta: float = 0.05,
+    seed: int | None = None,
+    method: str = "auto",
+    bounds: str = "proven",
+    timeout: float | None = 60.0,
+    progress: bool | None = None,
+) -> Estimate:
+    """The number of answers of `sql`, within `epsilon` times the truth with probability 1 - `delta`.
+
+    `epsilon=0` asks for the exact count. `method` is "auto", "exact", "walk" or "fpras". With
+    `bounds="empirical"` the FPRAS may stop on the spread of its runs, which is no proof. After `timeout`
+    seconds the result is the wider interval reached so far, with a warning.
+    """
+    options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
+
+    def count(whole_because: str) -> Estimate:
+        with open_session(conn, control) as session:
+            query = session.translate(sql, params, rows=False, whole_because=whole_because)
+            may_sum = method in ("auto", "exact")
+            if may_sum and (count := session.count_directly(query)) is not None:
+                return exact_estimate(Window(query.limit, query.offset)(count), "exact", options, control)
+            loaded = session.load(query, may_sum=may_sum)
+        return PreparedQuery(query, loaded, control)._estimate(options, control)
+
+    with controlled(options) as control:
+        return _or_as_written(count)
+
+
+def sample_answers(
+    sql: Sql,
+    conn: Connection = None,
+    n: int = 1000,
+    *,
+    params: Parameters = None,
+    replace: bool = True,
+    seed: int | None = None,
+    method: str = "auto",
+    timeout: float | None = 60.0,
+    progress: bool | None = None,
+) -> pa.Table:
+    """`n` uniform answers of `sql`, with its own column names and types.
+
+    With `replace=False` no answer comes twice, and all of them come if there are at most `n`.
+    """
+    n, replace = whole_number("n", n), flag("replace", replace)
+    options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
+
+    def sample(whole_because: str) -> pa.Table:
+        prepared = _read(sql, conn, params, control, whole_because, rows=True, empty=not n)
+        return prepared._sample(n, replace, options, control)
+
+    with controlled(options) as control:
+        return _or_as_written(sample)
+
+
+def explain(sql: Sql, conn: Connection = None, *, params: Parameters = None) -> Plan:
+    """What is counted, and how. This reads the data, since the plan depends on it."""
+    return _or_as_written(lambda reason: _read(sql, conn, params, Control(), reason, rows=False).plan)
+
+
+def prepare(sql: Sql, conn: Connection = None, *, params: Parameters = None) -> PreparedQuery:
+    """Read the data of `sql` once, for any number of counts and samples."""
+    return _or_as_written(lambda reason: _read(sql, conn, params, Control(), reason, rows=True))
+
+
+class PreparedQuery:
+    """A query with its data as `prepare` found it. Later changes to the tables do not show."""
+
+    def __init__(self, query: Query, loaded: Loaded, control: Control):
+        self._query, self._loaded, self._limits = query, loaded, control
+        self._reader = Reader(loaded.coded.sizes)
+
+    def estimate(
+        self,
+        *,
+        epsilon: float = 0.05,
+        delta: float = 0.05,
+        seed: int | None = None,
+        method: str = "auto",
+        bounds: str = "proven",
+        timeout: float | None = 60.0,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """As `estimate_cardinality`."""
+        options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
+        with controlled(options) as control:
+            return self._estimate(options, self._limited(control))
+
+    def sample(
+        self,
+        n: int = 1000,
+        *,
+        replace: bool = True,
+        seed: int | None = None,
+        method: str = "auto",
+        timeout: float | None = 60.0,
+        progress: bool | None = None,
+    ) -> pa.Table:
+        """As `sample_answers`."""
+        n, replace = whole_number("n", n), flag("replace", replace)
+        options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
+        with controlled(options) as control:
+            return self._sample(n, replace, options, self._limited(control))
+
+    @cached_property
+    def plan(self) -> Plan:
+        """As `explain`."""
+        return describe(self._query, self._problem(self._limited(Control()), answers=False))
+
+    def _limited(self, control: Control) -> Control:
+        return changed(control, memory=self._limits.memory, threads=self._limits.threads)
+
+    def _problem(self, control: Control, *, answers: bool) -> QueryProblem:
+        # A problem learns as it runs, so each call gets a new one: that way a seed always gives the same.
+        return QueryProblem(self._loaded.coded, control, answers=answers, reader=self._reader)
+
+    def _estimate(self, options: Options, control: Control) -> Estimate:
+        problem = self._problem(control, answers=False)
+        return race.count(problem, options, control, limit=self._query.limit, offset=self._query.offset)
+
+    def _sample(self, n: int, replace: bool, options: Options, control: Control) -> pa.Table:
+        problem = self._problem(control, answers=True)
+        answers = race.sample(problem, n, options, control, replace=replace)
+        return self._loaded.decode(len(answers), problem.split(answers), control)
+
+
+@contextmanager
+def controlled(options: Options) -> Iterator[Control]:
+    with progress_bar(options.progress) as report:
+        yield Control(options.timeout, report=report)
+
+
+def _or_as_written(attempt: Callable[[str], Result]) -> Result:
+    """If an expression fails on a row, DuckDB runs the whole query: its joins may keep that row away."""
+    try:
+        return attempt("")
+    except FailedOnData as error:
+        first = error
+    try:
+        return attempt("an expression that fails on some rows of its tables")
+    except CqestError:
+        if first.explained:
+            raise first from None
+        raise
+
+
+def _read(
+    sql: Sql,
+    conn: Connection,
+    params: Parameters,
+    control: Control,
+    whole_because: str,
+    *,
+    rows: bool,
+    empty: bool = False,
+) -> PreparedQuery:
+    with open_session(conn, control) as session:
+        query = session.translate(sql, params, rows=rows, whole_because=whole_because)
+        control.report("reading the tables")
+        return PreparedQuery(query, session.load(_without_rows(query) if empty else query), control)
+
+
+def _without_rows(query: Query) -> Query:
+    """The same columns over empty atoms, for which DuckDB reads nothing."""
+    branches = [
+        changed(
+            branch,
+            atoms=tuple(changed(atom, filter="false") for atom in branch.atoms),
+            absent=tuple(changed(atom, filter="false") for atom in branch.absent),
+        )
+        for branch in query.branches
+    ]
+    return changed(query, branches=tuple(branches))

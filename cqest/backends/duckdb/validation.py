@@ -1,0 +1,60 @@
+"""Refuses anything but one read-only query, before any of it runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import duckdb
+
+from cqest.backends.duckdb.engine import Parameters, Signature
+from cqest.backends.duckdb.guest import Guest
+from cqest.model.errors import QueryError, UnsupportedError
+from cqest.sql.limits import check_limits
+
+
+def validate(guest: Guest, text: str, params: Parameters) -> Signature:
+    """The columns of `text`, if it is one query that only reads and `params` fits it."""
+    statement = _only_statement(guest.engine.conn, text)
+    if statement.type == duckdb.StatementType.MULTI and "pivot" in text.lower():
+        raise UnsupportedError(
+            "a PIVOT that finds its own columns creates a type while it runs; list them with ON ... IN (...)"
+        )
+    if statement.type != duckdb.StatementType.SELECT:
+        raise QueryError(f"expected a read-only query, not a statement of type {statement.type.name}")
+    _check_parameters(statement.named_parameters, params)
+    signature = guest.bind(text, params, parsed=statement)
+    if signature.writes:
+        raise QueryError("expected a read-only query, but this one changes a table or a sequence")
+    return signature
+
+
+def _only_statement(conn: duckdb.DuckDBPyConnection, text: str) -> duckdb.Statement:
+    check_limits(text)
+    if "\0" in text:
+        raise QueryError("the query holds a NUL character; write it as chr(0), or pass it as a parameter")
+    try:
+        text.encode()
+        statements = conn.extract_statements(text)
+    except (duckdb.Error, UnicodeError) as error:
+        raise QueryError(str(error)) from None
+    if len(statements) != 1:
+        raise QueryError(f"expected one query, but the text holds {len(statements)} statements")
+    return statements[0]
+
+
+def _check_parameters(markers: set[str], params: Parameters) -> None:
+    if params is None:
+        given = []
+    elif isinstance(params, Mapping):
+        given = [str(name).lower() for name in params]
+    elif isinstance(params, Sequence) and not isinstance(params, str | bytes):
+        given = [str(number + 1) for number in range(len(params))]
+    else:
+        raise TypeError(f"params must be a list, a dict or None, not {type(params).__name__}")
+    wanted = sorted({name.lower() for name in markers})
+    if sorted(given) != wanted:
+        raise QueryError(f"the query takes {_listed(wanted)}, but params gives {_listed(given)}")
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(f"${name}" for name in names) or "no parameters"

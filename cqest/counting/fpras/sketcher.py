@@ -1,0 +1,155 @@
+"""Runs of the FPRAS: what they share, and how they split their variance among the nodes."""
+
+from __future__ import annotations
+
+import math
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from cqest.counting.fpras.layer import Layer
+from cqest.counting.fpras.meter import Meter, OverBudget
+from cqest.counting.fpras.passes import Layout, Outcome, Pass, lay_out
+from cqest.counting.fpras.segments import Places
+from cqest.counting.fpras.shapes import Shape, Span
+from cqest.counting.fpras.step import WEIGH_WORK, Step
+from cqest.counting.fpras.survey import SHARING_RUNS, Survey
+from cqest.runtime.control import Control
+
+_PILOT_SHARE = 1 / 16
+_MOST_UNEVEN = 8
+
+
+@dataclass(eq=False)
+class _Schedule:
+    """All that is fixed before a run. `shared` has the exact layers, and `alphas` the other shapes."""
+
+    shared: Pass
+    layout: Layout
+    alphas: dict[int, float]
+
+
+class ShapeSketcher:
+    """Runs with E[Ñ] = N and E[Ñ²] <= (1 + 1/α)**nodes * N².
+
+    `nodes` is the most nodes of one tree that could drop something. `columns` orders the labels of an answer.
+    """
+
+    def __init__(self, shapes: list[Shape], control: Control, columns: Places | None = None):
+        self._shapes, self._control, self._columns = shapes, control, columns
+        self._lock = threading.RLock()
+        self._survey: Survey | None = None
+        self._schedules: dict[tuple[float, bool], _Schedule] = {}
+        random = {i: 1.0 for i, shape in enumerate(shapes) if any(split.children for split in shape.splits)}
+        if [len(split.children) for split in shapes[-1].splits] == [1]:
+            del random[len(shapes) - 1]
+        self.nodes = max(1, round(_heaviest_tree(shapes, random)))
+
+    @property
+    def survey(self) -> Survey:
+        with self._lock:
+            self._survey = self._survey or Survey(self._shapes, self._control)
+            return self._survey
+
+    def predicted_work(self, alpha: float) -> float:
+        return self.survey.work(alpha)
+
+    def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> Outcome:
+        with self._lock:
+            if (alpha, answers) not in self._schedules:
+                self._schedules = {(alpha, answers): self._schedule(alpha, answers)}
+            schedule = self._schedules[alpha, answers]
+        if not schedule.alphas:
+            return schedule.shared.outcome(self._columns)
+        with schedule.shared.meter.beside() as meter:
+            meter.work = schedule.shared.meter.work / SHARING_RUNS
+            log_pilot = -math.inf
+            if schedule.alphas.keys() & self.survey.log_contexts.keys():
+                # The guess at N must be unbiased, and runs that shared one would not be independent.
+                share = min(1.0, max(_PILOT_SHARE, self.nodes / alpha))
+                log_pilot = self._pass(schedule, share, self.survey.log_count, rng, meter, False).log_count
+            return self._pass(schedule, 1.0, log_pilot, rng, meter, answers)
+
+    def _pass(
+        self,
+        schedule: _Schedule,
+        share: float,
+        log_guess: float,
+        rng: np.random.Generator,
+        meter: Meter,
+        answers: bool,
+    ) -> Outcome:
+        meter.held = 0
+        run = Pass(self._shapes, schedule.layout, meter, answers, schedule.shared)
+        for span in schedule.layout:
+            if span.shape in schedule.alphas:
+                step = self._guided(run, span, log_guess)
+                run.store(span, step.sketch(share * schedule.alphas[span.shape], rng))
+        return run.outcome(self._columns)
+
+    def _guided(self, run: Pass, span: Span, log_guess: float) -> Step:
+        step = run.step(span)
+        contexts = self.survey.log_contexts.get(span.shape)
+        if contexts is not None:
+            infinite = np.full(len(contexts), math.inf)
+            step.guide = np.subtract(log_guess, contexts, out=infinite, where=contexts > -math.inf)
+        return step
+
+    def _schedule(self, alpha: float, answers: bool) -> _Schedule:
+        shapes, control = self._shapes, self._control
+        shared = Pass(shapes, lay_out(shapes, lambda _: True, control), Meter(control), answers)
+        exact, costs = set(), {}
+        for span in shared.layout:
+            layer = None
+            if all(child.shape in exact for child in shared.children(span)):
+                layer = self._list_if_cheap(shared, span, alpha)
+            if layer is None:
+                forecast = self.survey.forecasts[span.shape]
+                costs[span.shape] = 0.0 if forecast.only_counts else forecast.draws * forecast.draw_work
+            else:
+                exact.add(span.shape)
+                shared.store(span, layer)
+        alphas = _share_variance(shapes, costs, self.nodes * math.log1p(1 / alpha))
+        # A run pays for every row of a node, so it may as well draw for about as long.
+        for shape, cost in costs.items():
+            rows = sum(len(split.rules) for split in shapes[shape].splits)
+            alphas[shape] = max(alphas[shape], WEIGH_WORK * rows / cost if cost else 0)
+        return _Schedule(shared, lay_out(shapes, exact.__contains__, control), alphas)
+
+    def _list_if_cheap(self, shared: Pass, span: Span, alpha: float) -> Layer | None:
+        step = self._guided(shared, span, self.survey.log_count)
+        if step.only_counts or not shared.children(span):
+            return step.list_all()
+        if step.listing_work > self.survey.worth_sharing(span.shape, step.drawing_work(alpha)):
+            return None
+        # Any finite budget turns a lack of memory into OverBudget, and a sketch may still fit.
+        shared.meter.budget = 1e300
+        try:
+            return step.list_all()
+        except OverBudget:
+            return None
+        finally:
+            shared.meter.budget, shared.meter.wanted = math.inf, 0
+
+
+def _share_variance(shapes: list[Shape], costs: dict[int, float], log_moment: float) -> dict[int, float]:
+    """An α for each shape, such that Σ ln(1 + 1/α) over the nodes of any tree is at most `log_moment`.
+
+    Work is least when each term goes with the root of the shape's cost. A cost of 0 marks a shape that never
+    drops anything.
+    """
+    least = math.sqrt(max(costs.values(), default=0)) / _MOST_UNEVEN
+    shares = {shape: max(least, math.sqrt(cost)) for shape, cost in costs.items() if cost}
+    total = _heaviest_tree(shapes, shares)
+    alphas = {shape: 1 / math.expm1(min(log_moment * share / total, 100)) for shape, share in shares.items()}
+    return {shape: alphas.get(shape, math.inf) for shape in costs}
+
+
+def _heaviest_tree(shapes: list[Shape], weights: dict[int, float]) -> float:
+    """The largest sum of weights over the nodes of one tree."""
+    heaviest: list[float] = []
+    for index, shape in enumerate(shapes):
+        below = max((sum(heaviest[child] for child in split.children) for split in shape.splits), default=0)
+        heaviest.append(weights.get(index, 0) + below)
+    return heaviest[-1]

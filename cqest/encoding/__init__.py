@@ -1,0 +1,1 @@
+"""Arrow columns to integer codes, and back."""

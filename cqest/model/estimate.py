@@ -1,0 +1,51 @@
+"""The result of a count."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from cqest.display.text import estimate_html, estimate_text
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """A count N with its interval: P(low <= N <= high) >= 1 - delta.
+
+    If `converged`, then also P(|value - N| <= epsilon * N) >= 1 - delta. Both are theorems when `bounds`
+    is "proven". `exact` means certain, and then `low == value == high`. `stderr` is the spread of the
+    trials as a fraction of `value`: 0 if exact, and None with fewer than two trials.
+    """
+
+    value: int
+    low: int
+    high: int
+    exact: bool
+    converged: bool
+    method: str
+    bounds: str
+    epsilon: float
+    delta: float
+    stderr: float | None
+    seconds: float
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __int__(self) -> int:
+        return self.value
+
+    def __float__(self) -> float:
+        try:
+            return float(self.value)
+        except OverflowError:
+            return float("inf")
+
+    def __str__(self) -> str:
+        return estimate_text(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return estimate_html(self)
