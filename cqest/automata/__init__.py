@@ -5,7 +5,8 @@ from cqest.automata.csp import CSP
 from cqest.automata.formats.circuits import read_nnf, read_sdd
 from cqest.automata.formats.mata import read_mata
 from cqest.automata.formats.timbuk import read_timbuk
-from cqest.automata.nested_words import NestedWord, NestedWordAutomaton
+from cqest.automata.nested_words import NestedWordAutomaton
+from cqest.automata.nested_words_as_trees import NestedWord
 from cqest.automata.nfa import NFA
 from cqest.automata.partition.sizes import PartitionSizes
 from cqest.automata.succinct.nfa import SuccinctNFA

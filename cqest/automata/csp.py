@@ -10,9 +10,11 @@ import numpy as np
 from cqest.automata.arguments import listed, records
 from cqest.automata.model import AssignmentModel, Reduction, count_items
 from cqest.automata.tables import distinct_columns, single_answer
+from cqest.counting.language import Language
 from cqest.counting.problem import Answers
 from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
 from cqest.model.options import Options
+from cqest.planning.problem import QueryProblem
 from cqest.runtime.control import Control
 
 Assignment = dict[Hashable, Hashable]
@@ -90,8 +92,6 @@ class CSP(AssignmentModel[Assignment]):
         )
 
     def _reduce(self, control: Control, answers: bool) -> Reduction[Assignment]:
-        from cqest.counting.language import Language
-
         if not self._atoms:
             return Reduction(
                 Language(single_answer(True), control, answers=answers), lambda r: [{} for _ in r]
@@ -101,8 +101,6 @@ class CSP(AssignmentModel[Assignment]):
     def _query(
         self, atoms: Sequence[CodedAtom], names: Sequence[Hashable], control: Control, answers: bool
     ) -> Reduction[Assignment]:
-        from cqest.planning.problem import QueryProblem
-
         head = [self._variables[name] for name in names]
         sizes = tuple(len(variable.codes) for variable in self._variables.values())
         branch = CodedBranch(tuple(atoms), tuple(variable.number for variable in head))

@@ -8,10 +8,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from cqest.counting import race
 from cqest.counting.problem import Answers, Problem
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, whole_number
 from cqest.runtime.control import Control
+from cqest.runtime.progress import progress_bar
 
 Item = TypeVar("Item")
 
@@ -117,8 +119,6 @@ class AssignmentModel(ABC, Generic[Item]):
 
 
 def count_items(reduce: Callable[[Control], Reduction[Item]], options: Options) -> Estimate:
-    from cqest.counting import race
-
     with controlled(options) as control:
         return race.count(reduce(control).problem, options, control)
 
@@ -126,8 +126,6 @@ def count_items(reduce: Callable[[Control], Reduction[Item]], options: Options) 
 def sample_items(
     reduce: Callable[[Control], Reduction[Item]], n: int, replace: bool, options: Options
 ) -> list[Item]:
-    from cqest.counting import race
-
     n = whole_number("n", n)
     if not isinstance(replace, bool):
         raise TypeError(f"replace must be True or False, not {replace!r}")
@@ -140,7 +138,5 @@ def sample_items(
 @contextmanager
 def controlled(options: Options) -> Iterator[Control]:
     """Start the clock and the progress bar of one call."""
-    from cqest.runtime.progress import progress_bar
-
     with progress_bar(options.progress) as report:
         yield Control(timeout=options.timeout, report=report)

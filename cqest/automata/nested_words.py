@@ -5,18 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 from cqest.automata.arguments import listed, records
 from cqest.automata.model import Model, Reduction
+from cqest.automata.nested_words_as_trees import NestedWord, reduce_to_trees
 from cqest.runtime.control import Control
-
-
-class NestedWord(NamedTuple):
-    """Letters, and the sorted pairs `(call position, return position)`, counted from 0."""
-
-    letters: tuple[Hashable, ...]
-    matching: tuple[tuple[int, int], ...]
 
 
 class NestedWordAutomaton(Model[NestedWord]):
@@ -82,8 +76,6 @@ class NestedWordAutomaton(Model[NestedWord]):
         return not {state for _, state in now}.isdisjoint(self.final)
 
     def _reduce(self, size: int, control: Control, answers: bool) -> Reduction[NestedWord]:
-        from cqest.automata.nested_words_as_trees import reduce_to_trees
-
         return reduce_to_trees(self, size, control, answers)
 
 

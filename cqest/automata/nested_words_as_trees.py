@@ -9,13 +9,11 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 from cqest.automata.model import Reduction
-from cqest.automata.nested_words import NestedWord, NestedWordAutomaton
 from cqest.automata.partition.model import Tree
-from cqest.automata.tree import Transition
-from cqest.automata.tree_grammar import grammar_of
+from cqest.automata.tree_grammar import Transition, grammar_of
 from cqest.automata.tree_problem import TreeProblem
 from cqest.runtime.control import Control
 
@@ -25,8 +23,25 @@ _TRANSITION_BYTES = 700
 _FINAL = object()
 
 
+class NestedWord(NamedTuple):
+    """Letters, and the sorted pairs `(call position, return position)`, counted from 0."""
+
+    letters: tuple[Hashable, ...]
+    matching: tuple[tuple[int, int], ...]
+
+
+class Transitions(Protocol):
+    """As a `NestedWordAutomaton` holds them."""
+
+    calls: tuple[Any, ...]
+    internals: tuple[Any, ...]
+    returns: tuple[Any, ...]
+    initial: tuple[Any, ...]
+    final: tuple[Any, ...]
+
+
 def reduce_to_trees(
-    automaton: NestedWordAutomaton, size: int, control: Control, answers: bool
+    automaton: Transitions, size: int, control: Control, answers: bool
 ) -> Reduction[NestedWord]:
     initial = [("word", state, _FINAL) for state in automaton.initial]
     if size:
@@ -39,7 +54,7 @@ def reduce_to_trees(
 
 
 class _Translation:
-    def __init__(self, automaton: NestedWordAutomaton, control: Control):
+    def __init__(self, automaton: Transitions, control: Control):
         self._control = control
         self._calls, self._internals, self._returns = defaultdict(list), defaultdict(list), defaultdict(list)
         # For each pushed symbol, the targets of its returns. A dict keeps them in a repeatable order.

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from cqest.automata.arguments import listed, records
 from cqest.automata.layers import Graph
 from cqest.automata.model import Model, Reduction
+from cqest.automata.nfa_language import NFALanguage
 from cqest.runtime.control import Control
 
 Word = tuple[Hashable, ...]
@@ -41,8 +42,6 @@ class NFA(Model[Word]):
         return self._graph.accepts(self._graph.label == self._labels.get(symbol, -1) for symbol in word)
 
     def _reduce(self, size: int, control: Control, answers: bool) -> Reduction[Word]:
-        from cqest.automata.nfa_language import NFALanguage
-
         symbols = list(self._labels)
         return Reduction(
             NFALanguage(self._graph, size, control, answers=answers),

@@ -9,9 +9,9 @@ from typing import Any
 from cqest.automata.arguments import listed, records
 from cqest.automata.model import Reduction
 from cqest.automata.partition.model import Tree, TreeModel
+from cqest.automata.tree_grammar import Transition, grammar_of
+from cqest.automata.tree_problem import TreeProblem
 from cqest.runtime.control import Control
-
-Transition = tuple[Hashable, Hashable, tuple[Hashable, ...]]
 
 
 class TreeAutomaton(TreeModel):
@@ -63,9 +63,6 @@ class TreeAutomaton(TreeModel):
         return not accepted[0].isdisjoint(self.initial)
 
     def _reduce(self, size: int, control: Control, answers: bool) -> Reduction[Tree]:
-        from cqest.automata.tree_grammar import grammar_of
-        from cqest.automata.tree_problem import TreeProblem
-
         grammar = grammar_of(self.transitions, self.initial, size, control)
         return Reduction(TreeProblem(grammar, size, control, answers=answers), grammar.decode)
 

@@ -5,17 +5,15 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cqest.counting.automaton import Codes
+from cqest.arrays.types import Codes
+from cqest.automata.partition.unrolling import Tree
 from cqest.counting.problem import Answers
 from cqest.runtime.control import Control
 
-if TYPE_CHECKING:
-    from cqest.automata.partition.model import Tree
-    from cqest.automata.tree import Transition
+Transition = tuple[Hashable, Hashable, tuple[Hashable, ...]]
 
 # The state of a missing child, which accepts only the tree of no nodes.
 NOTHING = 0

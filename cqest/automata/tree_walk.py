@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cqest.arrays.ragged import Segments, group_by
+from cqest.arrays.types import Codes, Floats, Offsets
 from cqest.automata.tree_grammar import NOTHING, Grammar
-from cqest.counting.automaton import Codes
-from cqest.counting.fpras.segments import Floats, Places, Segments, group_by
 from cqest.counting.problem import Answers, Trials
 from cqest.runtime.control import Control
 from cqest.runtime.kernel import kernel
@@ -25,7 +25,7 @@ class RunCounts(NamedTuple):
     """`logs[s, k]` is ln of the runs from state s on trees of k nodes. Rules of s begin at `starts[s]`."""
 
     rules: Codes
-    starts: Places
+    starts: Offsets
     letters: int
     logs: Floats
 

@@ -7,7 +7,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.counting.automaton import Automaton, Codes
+from cqest.arrays.types import Codes
+from cqest.counting.automaton import Automaton
 from cqest.counting.problem import Answers
 from cqest.counting.walks.words import LANES, Words
 from cqest.runtime.control import Control

@@ -8,10 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
-Codes = NDArray[np.int32]
+from cqest.arrays.types import Codes
 
 
 @dataclass(frozen=True, eq=False)

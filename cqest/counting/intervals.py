@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqest.counting.ranges import Floats
+from cqest.arrays.types import Floats
 
 _LARGEST_STAKE = 0.95
 _FEWEST_EMPIRICAL_RUNS = 8

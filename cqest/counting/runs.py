@@ -10,9 +10,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.counting.automaton import Automaton, Codes
+from cqest.arrays.ranges import draw_rows, key_offsets
+from cqest.arrays.types import Codes, Offsets
+from cqest.counting.automaton import Automaton
 from cqest.counting.problem import Answers
-from cqest.counting.ranges import Offsets, draw_rows, key_offsets
 from cqest.counting.sums import Sums, count_runs, factors_of, row_products
 from cqest.counting.weights import RunWeights
 from cqest.runtime.control import Control

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.counting.automaton import Automaton, Codes, Node
-from cqest.counting.ranges import tally
+from cqest.arrays.ranges import tally
+from cqest.arrays.types import Codes
+from cqest.counting.automaton import Automaton, Node
 from cqest.counting.weights import RunWeights, add_through
 from cqest.runtime.control import Control
 from cqest.runtime.kernel import kernel

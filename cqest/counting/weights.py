@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
-from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.counting.automaton import Automaton, Codes, Node
-from cqest.counting.ranges import Floats, Offsets, key_offsets, running_sums
+from cqest.arrays.logs import common_scale, log, log_sums, running_shares
+from cqest.arrays.ranges import key_offsets
+from cqest.arrays.types import Codes, Floats, Offsets
+from cqest.counting.automaton import Automaton, Node
 from cqest.runtime.control import Control
 from cqest.runtime.intrinsics import prefetch
 from cqest.runtime.kernel import kernel
 
 _AHEAD = 48
 _THREAD_ROWS = 1 << 20
-
-SAFE_LOG_SPAN = 600.0
-"""Numbers whose logarithms are this close can share one scale in a float."""
 
 
 @kernel
@@ -31,52 +28,12 @@ def add_through(keys: Codes, links: Codes, values: NDArray, sums: NDArray) -> No
         sums[np.uint32(keys[row])] += values[np.uint32(links[row])]
 
 
-def log(values: NDArray) -> Floats:
-    with np.errstate(divide="ignore"):
-        return np.log(values)
-
-
-def from_log(logarithm: float) -> Fraction:
-    """e**logarithm, however large."""
-    if logarithm == -math.inf:
-        return Fraction(0)
-    whole, part = divmod(logarithm / math.log(2), 1)
-    return Fraction(2**part) * Fraction(2) ** int(whole)
-
-
-def _common_scale(logs: Floats) -> float | None:
-    top = float(logs.max(initial=-np.inf))
-    if top == -math.inf:
-        return 0.0
-    bottom = float(logs.min())
-    if bottom == -math.inf:
-        bottom = float(np.where(logs == -np.inf, top, logs).min())
-    return top if top - bottom < SAFE_LOG_SPAN else None
-
-
 def _whole_keys(keys: Codes, shares: int) -> list[slice]:
     """Slices that share no key, so that sums round in the same way however many there are."""
     if shares == 1 or len(keys) < _THREAD_ROWS or (keys[1:] < keys[:-1]).any():
         return [slice(None)]
     cuts = [*np.searchsorted(keys, keys[:: -(-len(keys) // shares)]).tolist(), len(keys)]
     return list(map(slice, cuts, cuts[1:]))
-
-
-def log_sums(keys: NDArray, size: int, logs: Floats) -> Floats:
-    """For each key in range(size), the logarithm of the sum of e**logs over its rows."""
-    scale = _common_scale(logs)
-    if scale is not None:
-        return log(np.bincount(keys, np.exp(logs - scale), size)) + scale
-    tops = np.full(size, -np.finfo(float).max)
-    np.maximum.at(tops, keys, logs)
-    return log(np.bincount(keys, np.exp(logs - tops[keys]), size)) + tops
-
-
-def running_shares(keys: NDArray, start: Offsets, logs: Floats, log_totals: Floats) -> Floats:
-    """Each row's share of its key's total, summed along the key's rows."""
-    shares = np.exp(logs - np.where(log_totals > -np.inf, log_totals, 0.0)[keys])
-    running_sums(start, shares)
-    return shares
 
 
 class RunWeights:
@@ -104,7 +61,7 @@ class RunWeights:
             return log(np.diff(self.starts(keys, size)))
         if len(node.children) == 1:
             below = self.values[node.children[0]]
-            scale = _common_scale(below)
+            scale = common_scale(below)
             if scale is not None:
                 sums, links, values = np.zeros(size), node.child_states[0], np.exp(below - scale)
                 self.control.map(

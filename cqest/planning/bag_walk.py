@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqest.counting.ranges import Floats, Offsets, draw_rows, expand_ranges, running_sums
+from cqest.arrays.logs import running_shares
+from cqest.arrays.ranges import draw_rows, expand_ranges, running_sums
+from cqest.arrays.types import Floats, Offsets
 from cqest.counting.walks.labels import ROUNDING
-from cqest.counting.weights import running_shares
 from cqest.planning.checks import Check, lookup_work, passing, present_in
 from cqest.planning.eliminate import Elimination, Factor, Step
 from cqest.planning.table import Batch

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqest.counting.ranges import Offsets
+from cqest.arrays.types import Mask, Offsets
 from cqest.model.coded import CodedPredicate
 from cqest.model.query import Comparison
-from cqest.planning.rows import Mask
 from cqest.planning.table import Batch, Table
 
 _OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}

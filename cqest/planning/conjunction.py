@@ -8,9 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from cqest.arrays.sort import run_starts, sort_columns
 from cqest.model.coded import CodedAtom, CodedBranch
 from cqest.planning.checks import Check, absent_from, asking_duckdb, comparing
-from cqest.planning.rows import Rows, run_starts, sort_columns
+from cqest.planning.rows import Rows
 from cqest.planning.table import Table
 from cqest.runtime.control import Control
 

@@ -15,12 +15,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cqest.counting.ranges import Floats, Offsets
-from cqest.counting.weights import log, log_sums
+from cqest.arrays.logs import log, log_sums
+from cqest.arrays.sort import run_starts
+from cqest.arrays.types import Floats, Offsets
 from cqest.planning.bags import Bag
 from cqest.planning.checks import Check
 from cqest.planning.conjunction import Conjunction
-from cqest.planning.rows import run_starts
 from cqest.planning.table import Batch, Table
 
 _FORECASTS_A_STEP = 3

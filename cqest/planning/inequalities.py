@@ -14,11 +14,12 @@ from itertools import product
 
 import numpy as np
 
-from cqest.counting.ranges import Offsets
+from cqest.arrays.sort import run_starts, sort_columns
+from cqest.arrays.types import Mask, Offsets
 from cqest.model.coded import Codes
 from cqest.planning.checks import Check, Order
 from cqest.planning.conjunction import Conjunction
-from cqest.planning.rows import Mask, Rows, run_starts, sort_columns
+from cqest.planning.rows import Rows
 from cqest.planning.shrink import shrink
 from cqest.planning.table import Table
 

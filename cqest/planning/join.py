@@ -11,10 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqest.counting.ranges import Offsets, expand_ranges
+from cqest.arrays.ranges import expand_ranges
+from cqest.arrays.types import Mask, Offsets
 from cqest.model.coded import Codes
 from cqest.planning.checks import Check, lookup_work, passing
-from cqest.planning.rows import Mask, Rows
+from cqest.planning.rows import Rows
 from cqest.planning.table import Batch, Table
 from cqest.runtime.control import Control
 from cqest.runtime.kernel import kernel

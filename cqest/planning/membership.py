@@ -12,6 +12,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from cqest.arrays.types import Mask
 from cqest.counting.acceptance import acceptance_work, accepted
 from cqest.counting.race import schedule
 from cqest.planning.checks import passing
@@ -19,7 +20,6 @@ from cqest.planning.conjunction import Conjunction
 from cqest.planning.covers import covering, row_limit
 from cqest.planning.inequalities import join_inequalities
 from cqest.planning.join import Join
-from cqest.planning.rows import Mask
 from cqest.planning.table import Batch
 from cqest.planning.tree import TableTree, is_acyclic
 

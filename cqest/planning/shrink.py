@@ -6,9 +6,10 @@ from collections import Counter
 
 import numpy as np
 
+from cqest.arrays.types import Mask
 from cqest.planning.checks import Check, passing
 from cqest.planning.conjunction import Conjunction
-from cqest.planning.rows import Mask, Rows
+from cqest.planning.rows import Rows
 from cqest.planning.table import Table
 
 _LARGE_TABLE = 50_000

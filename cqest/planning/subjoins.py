@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from cqest.counting.ranges import Floats
+from cqest.arrays.types import Floats
 from cqest.hypertree.join_tree import join_tree
 from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
 from cqest.model.errors import LimitError

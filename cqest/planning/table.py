@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cqest.counting.ranges import Offsets
+from cqest.arrays.types import Mask, Offsets
 from cqest.model.coded import Codes
-from cqest.planning.rows import Degrees, Mask, Rows
+from cqest.planning.rows import Degrees, Rows
 
 
 @dataclass(frozen=True, eq=False)

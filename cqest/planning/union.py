@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from cqest.arrays.logs import log_sum
+from cqest.arrays.types import Offsets
 from cqest.counting.problem import Answers, Listing, Sketch, Sketcher, Trials
-from cqest.counting.ranges import Offsets
 from cqest.planning.bag_walk import BagWalk
 from cqest.planning.branch import Branch
 from cqest.planning.table import Batch
@@ -71,10 +72,6 @@ def _by_share(logs: Sequence[float], n: int, rng: np.random.Generator) -> NDArra
     return rng.choice(len(logs), n, p=shares / shares.sum())
 
 
-def _log_sum(logs: Sequence[float]) -> float:
-    return float(np.logaddexp.reduce(logs, initial=-np.inf))
-
-
 def _gather(parts: Sequence[Part], chosen: NDArray, answers_of: Callable[[int, Offsets], Answers]) -> Answers:
     """Each place's answer, from the part chosen for it."""
     answers = np.zeros((len(chosen), parts[0].width), np.int64)
@@ -90,7 +87,7 @@ class UnionWalk:
 
     def __init__(self, parts: Sequence[Part], walks: Sequence[BagWalk | TreeWalk]):
         self.parts, self.walks = parts, walks
-        self.log_bound = _log_sum([walk.log_bound for walk in walks])
+        self.log_bound = log_sum(np.array([walk.log_bound for walk in walks]))
 
     def run(self, n: int, rng: np.random.Generator, answers: bool) -> Trials:
         chosen = _by_share([walk.log_bound for walk in self.walks], n, rng)
@@ -203,7 +200,7 @@ class _UnionSketch:
                 share = len(part.owns(tree.values(sketch.draw(tests, rng)))[0]) / tests
             self.sketches.append(sketch)
             logs.append(sketch.log_count + math.log(share) if share else -math.inf)
-        self.log_count = _log_sum(logs)
+        self.log_count = log_sum(np.array(logs))
         counts = [sketch.exact_count for sketch in self.sketches]
         certain = all(c == 0 or (c and not part.earlier) for c, part in zip(counts, self.parts, strict=True))
         self.exact_count = sum(count or 0 for count in counts) if certain else None

@@ -5,7 +5,8 @@ from random import Random
 
 import pytest
 
-from cqest.automata.nested_words import NestedWord, NestedWordAutomaton
+from cqest.automata.nested_words import NestedWordAutomaton
+from cqest.automata.nested_words_as_trees import NestedWord
 from tests.automata.checks import assert_matches
 
 

@@ -12,6 +12,7 @@ from cqest.automata.circuits.structure import find_vtree
 from cqest.automata.circuits.vtree import Nested, Vtree, flatten
 from cqest.automata.model import AssignmentModel, Reduction
 from cqest.automata.tables import automaton_of, single_answer
+from cqest.counting.language import Language
 from cqest.counting.problem import Answers
 from cqest.model.options import whole_number
 from cqest.runtime.control import Control
@@ -82,8 +83,6 @@ class StructuredDNNF(AssignmentModel[Valuation]):
         return bool(holds[-1]) if holds else self._circuit.constant
 
     def _reduce(self, control: Control, answers: bool) -> Reduction[Valuation]:
-        from cqest.counting.language import Language
-
         satisfiable = bool(self._circuit.gates) or self._circuit.constant
         automaton, columns = single_answer(satisfiable), []
         if satisfiable and self.variables:

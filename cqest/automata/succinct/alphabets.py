@@ -10,17 +10,11 @@ from random import Random
 
 import numpy as np
 
+from cqest.arrays.logs import log, log_dot
+from cqest.arrays.types import Floats
 from cqest.automata.succinct.classes import Classes
 from cqest.automata.succinct.sets import Cube, LetterSet, checked_sample, error_of
-from cqest.automata.succinct.weights import (
-    Flags,
-    Indices,
-    Logs,
-    group_sums,
-    log_sums,
-    merge_rows,
-    pick_holders,
-)
+from cqest.automata.succinct.weights import Flags, Indices, merge_rows, pick_holders
 from cqest.runtime.control import Control
 
 # Gives a letter for a row of `members`. It is called only for the words that are kept.
@@ -32,7 +26,7 @@ class Pool:
     """The letters on offer at one position: weighted classes, with the sets that hold each."""
 
     members: Flags
-    logs: Logs
+    logs: Floats
     spell: Spelling
 
 
@@ -63,8 +57,8 @@ class Alphabet(ABC):
         self.control.reserve(draws * len(used) * (100 + 2 * len(self.sets)), "a sketch of the letters")
         drawn, spell = self.draw(np.repeat(used, draws), rng)
         members, classes = merge_rows(drawn)
-        hits = group_sums(np.zeros(len(classes)), classes, len(members))
-        logs = hits - math.log(draws) - log_sums(-self.log_sizes[used], members[:, used])
+        hits = log(np.bincount(classes, minlength=len(members)))
+        logs = hits - math.log(draws) - log_dot(members[:, used], -self.log_sizes[used])
         order = np.argsort(classes, kind="stable")
         starts = np.searchsorted(classes[order], np.arange(len(members) + 1)).tolist()
         return Pool(

@@ -11,19 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cqest.arrays.logs import log_dot, log_sums
+from cqest.arrays.types import Floats
 from cqest.automata.layers import Layer
 from cqest.automata.succinct.alphabets import Alphabet, Pool, Spelling, python_random
-from cqest.automata.succinct.weights import (
-    Flags,
-    Indices,
-    Logs,
-    group_sums,
-    log_sums,
-    merge_rows,
-    pick,
-    pick_holders,
-    places_of,
-)
+from cqest.automata.succinct.weights import Flags, Indices, merge_rows, pick, pick_holders, places_of
 from cqest.automata.succinct.words import Letters, accepting_rows, all_pairs
 from cqest.counting.problem import Answers
 from cqest.runtime.control import Control
@@ -37,7 +29,7 @@ class _Suffixes:
     """Weighted groups of suffixes, with the states that accept each."""
 
     holds: Flags
-    logs: Logs
+    logs: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +37,7 @@ class _Origins:
     """The members of the groups at one position: each is a class of letters, then a shorter group."""
 
     group: Indices
-    logs: Logs
+    logs: Floats
     letter: Indices
     shorter: Indices
     spell: Spelling
@@ -111,8 +103,8 @@ class WordSketcher:
         self, layer: Layer, pool: Pool, suffixes: _Suffixes, alpha: float, rng: np.random.Generator
     ) -> tuple[_Suffixes, _Origins]:
         """Put one more letter in front. A transition is drawn by its mass over its source's floor."""
-        masses = log_sums(pool.logs, pool.members.T)[layer.label]
-        masses += log_sums(suffixes.logs, suffixes.holds.T)[layer.target]
+        masses = log_dot(pool.members.T, pool.logs)[layer.label]
+        masses += log_dot(suffixes.holds.T, suffixes.logs)[layer.target]
         floors = np.full(layer.states, -np.inf)
         np.maximum.at(floors, layer.source, masses)
         floors[np.isinf(floors)] = 0  # No word reaches such a state, so any value will do.
@@ -136,10 +128,10 @@ class WordSketcher:
         accepted, rates = [], []
         for block in accepting_rows(layer, pool.members, suffixes.holds, first, rest, self.control):
             accepted.append(block > 0)
-            rates.append(np.zeros(len(block)) if listed else log_sums(-floors, block))
+            rates.append(np.zeros(len(block)) if listed else log_dot(block, -floors))
         states = np.concatenate(accepted)
         alive = states.any(axis=1)
         logs = logs[alive] - np.concatenate(rates)[alive]
         holds, groups = merge_rows(states[alive])
         origins = _Origins(groups, logs, first[alive], rest[alive], pool.spell, listed)
-        return _Suffixes(holds, group_sums(logs, groups, len(holds))), origins
+        return _Suffixes(holds, log_sums(groups, len(holds), logs)), origins

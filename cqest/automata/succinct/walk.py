@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cqest.arrays.logs import log_dot, log_sums
+from cqest.arrays.types import Floats
 from cqest.automata.layers import Layer
 from cqest.automata.succinct.alphabets import Alphabet, python_random
-from cqest.automata.succinct.weights import Logs, group_sums, log_sums
 from cqest.automata.succinct.words import CELLS, Letters
 from cqest.counting.problem import Answers, Trials
 
@@ -25,7 +26,7 @@ class WordWalk:
         runs = [np.zeros(1)]
         for layer in reversed(layers):
             through = alphabet.log_sizes[layer.label] + runs[-1][layer.target]
-            runs.append(group_sums(through, layer.source, layer.states))
+            runs.append(log_sums(layer.source, layer.states, through))
         self.log_bound = float(runs[-1][0])
         self.runs_after = runs[-2::-1]
 
@@ -39,7 +40,7 @@ class WordWalk:
         work = n * sum(self.alphabet.work + 100 + 40 * len(layer.source) for layer in self.layers)
         return Trials(weights, words if answers else None, work)
 
-    def _trials(self, words: Answers, rng: np.random.Generator) -> Logs:
+    def _trials(self, words: Answers, rng: np.random.Generator) -> Floats:
         """Fill in `words`, unless it has no columns, and return each trial's weight."""
         n = len(words)
         random = python_random(rng)
@@ -56,7 +57,7 @@ class WordWalk:
             arrivals = np.bincount(trial * len(runs) + layer.target[fired], minlength=n * len(runs))
             times = arrivals.reshape(n, len(runs))
             live = times > 0
-            logs += log_sums(runs, live) - log_sums(runs, times)
+            logs += log_dot(live, runs) - log_dot(times, runs)
             if words.shape[1]:
                 words[:, position] = self.letters.encode([spell(row, random) for row in range(n)])
         return np.exp(np.minimum(logs, 0))

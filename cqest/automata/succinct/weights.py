@@ -1,40 +1,26 @@
-"""Weights as logarithms: two states' counts can differ by far more than a float holds."""
+"""Draws from the rows of a table of flags, by weights that are held as logarithms."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cqest.arrays.types import Floats
+
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.int64]
-Logs = NDArray[np.float64]
 
 
-def log_sums(logs: Logs, times: NDArray[np.generic]) -> Logs:
-    """For each row of `times`, ln Σ times × exp(logs), which is -inf for a row of zeros."""
-    terms = np.where(times, logs, -np.inf)
-    top = terms.max(axis=1, initial=-np.inf)
-    top[np.isinf(top)] = 0
-    with np.errstate(divide="ignore"):
-        return top + np.log((np.exp(terms - top[:, None]) * times).sum(axis=1))
-
-
-def group_sums(logs: Logs, groups: NDArray[np.integer], count: int) -> Logs:
-    """For each group in `range(count)`, ln Σ exp(logs) over its members."""
-    top = np.full(count, -np.inf)
-    np.maximum.at(top, groups, logs)
-    with np.errstate(divide="ignore"):
-        return top + np.log(np.bincount(groups, np.exp(logs - top[groups]), count))
-
-
-def pick(allowed: Flags, logs: Logs, n: int, rng: np.random.Generator) -> Indices:
+def pick(allowed: Flags, logs: Floats, n: int, rng: np.random.Generator) -> Indices:
     """n independent indices, from those allowed, in proportion to their weights."""
     options = np.flatnonzero(allowed)
     total = np.cumsum(np.exp(logs[options] - logs[options].max()))
     return options[np.searchsorted(total[:-1], rng.random(n) * total[-1], side="right")]
 
 
-def pick_holders(holds: Flags, logs: Logs, wanted: NDArray[np.integer], rng: np.random.Generator) -> Indices:
+def pick_holders(
+    holds: Flags, logs: Floats, wanted: NDArray[np.integer], rng: np.random.Generator
+) -> Indices:
     """For each wanted column of `holds`, a row that holds it, by weight."""
     picked = np.empty(len(wanted), dtype=np.int64)
     for column, places in places_of(wanted):

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqest.counting.automaton import Codes
-from cqest.counting.fpras.segments import Floats, Places, Segments, Weights, locate, log_total
+from cqest.arrays.logs import Weights, log_total
+from cqest.arrays.ragged import Segments
+from cqest.arrays.ranges import locate
+from cqest.arrays.types import Codes, Floats, Offsets
 from cqest.counting.fpras.shapes import Rows
 from cqest.runtime.kernel import kernel
 
@@ -47,7 +49,7 @@ def head_of(batch: Batch, trees: int) -> Batch:
 
 @kernel
 def list_trees(
-    rows: Rows, left: Segments, right: Segments, right_holders: Segments, cursor: Places, batch: Batch
+    rows: Rows, left: Segments, right: Segments, right_holders: Segments, cursor: Offsets, batch: Batch
 ) -> tuple[int, int]:
     """List the accepted combinations of a left class, a right class and a label, without their weights.
 

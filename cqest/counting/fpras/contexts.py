@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from cqest.arrays.logs import log_totals
+from cqest.arrays.ragged import Segments
+from cqest.arrays.types import Floats
 from cqest.counting.fpras.layer import NO_CHILD, Layer
 from cqest.counting.fpras.meter import Meter, OverBudget
-from cqest.counting.fpras.segments import Floats, Segments, log_totals
 from cqest.counting.fpras.shapes import Rules, Shape
 from cqest.counting.fpras.step import Source, Step
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqest.counting.automaton import Automaton, Codes
-from cqest.counting.fpras.segments import Places
+from cqest.arrays.types import Codes, Offsets
+from cqest.counting.automaton import Automaton
 from cqest.counting.fpras.shapes import Rules, Shape, Split
 from cqest.runtime.control import Control
 
@@ -21,7 +21,7 @@ class _Table:
     links: dict[int, tuple[int, Codes]]
 
 
-def shapes_of(automaton: Automaton, control: Control) -> tuple[list[Shape], Places]:
+def shapes_of(automaton: Automaton, control: Control) -> tuple[list[Shape], Offsets]:
     """The shapes, and each node's place in their post-order.
 
     A root with several children gives way to the farthest leaf, since a root with one child costs no

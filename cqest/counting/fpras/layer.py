@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.counting.automaton import Codes
+from cqest.arrays.logs import TINY, accumulate, log, weights_of
+from cqest.arrays.ragged import Segments, transpose
+from cqest.arrays.types import Floats
 from cqest.counting.fpras.combine import Holders
 from cqest.counting.fpras.origins import Origins
-from cqest.counting.fpras.segments import TINY, Floats, Segments, accumulate, transpose, weights_of
 from cqest.runtime.kernel import kernel
 
 
@@ -65,8 +66,7 @@ class Layer:
         _add_to_states(self.sets, weights.scaled, popularity, masses)
         if weights.shift - self.log_weights.min(initial=math.inf) > -math.log(TINY):
             return popularity, accumulate(self.classes_of, self.log_weights)[1]
-        with np.errstate(divide="ignore"):
-            return popularity, np.log(masses) + weights.shift
+        return popularity, log(masses) + weights.shift
 
 
 def single_class(log_weight: float, count: int | None, origins: Origins | None = None) -> Layer:
@@ -77,12 +77,6 @@ def single_class(log_weight: float, count: int | None, origins: Origins | None =
 
 # What stands in for a missing child.
 NO_CHILD = single_class(0.0, 1)
-
-
-def select_sets(sets: Segments, kept: NDArray[np.bool_]) -> Segments:
-    sizes = np.diff(sets.starts)
-    items: Codes = sets.items[np.repeat(kept, sizes)]
-    return Segments(np.concatenate([[0], np.cumsum(sizes[kept])]), items)
 
 
 @kernel

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.counting.automaton import Codes
+from cqest.arrays.ragged import Segments
+from cqest.arrays.types import Codes, Floats, Offsets
 from cqest.counting.fpras.combine import Batch
 from cqest.counting.fpras.layer import Layer
 from cqest.counting.fpras.meter import Meter
 from cqest.counting.fpras.origins import StoredOrigins, capped
-from cqest.counting.fpras.segments import Floats, Places, Segments
 from cqest.model.errors import LimitError
 from cqest.runtime.kernel import kernel
 
@@ -27,7 +27,7 @@ class Table(NamedTuple):
     """A hash table of state sets. A class weighs `exp(peaks) * sums`; an empty slot is -1."""
 
     slots: Codes
-    hashes: Places
+    hashes: Offsets
     sets: Segments
     peaks: Floats
     sums: Floats
@@ -101,7 +101,7 @@ class Merger:
 
 
 @kernel
-def _rehash(slots: Codes, hashes: Places, size: int) -> None:
+def _rehash(slots: Codes, hashes: Offsets, size: int) -> None:
     for own in range(size):
         slot = hashes[own] & (len(slots) - 1)
         while slots[slot] >= 0:

@@ -9,8 +9,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.counting.automaton import Codes
-from cqest.counting.fpras.segments import Floats, Places, Segments, accumulate, group_by, locate_all
+from cqest.arrays.logs import accumulate
+from cqest.arrays.ragged import Segments, group_by
+from cqest.arrays.ranges import draw_rows
+from cqest.arrays.types import Codes, Floats, Offsets
 
 # Ranks lie below this, so a class with more trees is never unranked.
 MAX_RANK = 2**62
@@ -24,7 +26,7 @@ class Choice(NamedTuple):
 
     splits: Codes
     origins: Codes
-    ranks: Places | None = None
+    ranks: Offsets | None = None
 
 
 class Origins(Protocol):
@@ -34,11 +36,11 @@ class Origins(Protocol):
     def draw(self, classes: Codes, rng: np.random.Generator) -> Choice:
         """A tree of each class, by weight."""
 
-    def unrank(self, classes: Codes, ranks: Places) -> Choice:
+    def unrank(self, classes: Codes, ranks: Offsets) -> Choice:
         """The tree at this place in each class. The classes are exact."""
 
 
-def capped(counts: NDArray) -> Places:
+def capped(counts: NDArray) -> Offsets:
     return np.minimum(counts, MAX_RANK).astype(np.int64)
 
 
@@ -51,7 +53,7 @@ class StoredOrigins:
     splits: Codes
     origins: Codes
     log_weights: Floats
-    sizes: Places | None
+    sizes: Offsets | None
 
     @property
     def bytes(self) -> int:
@@ -65,12 +67,12 @@ class StoredOrigins:
         return StoredOrigins(int(kept.sum()), classes, splits, origins, self.log_weights[records], None)
 
     def draw(self, classes: Codes, rng: np.random.Generator) -> Choice:
-        places = np.empty(len(classes), np.int64)
-        locate_all(self._records.starts, self._running, classes, rng.random(len(classes)), places)
+        starts = self._records.starts
+        places = draw_rows(starts[classes], starts[classes + 1], self._running, rng.random(len(classes)))
         records = self._records.items[places]
         return Choice(self.splits[records], self.origins[records])
 
-    def unrank(self, classes: Codes, ranks: Places) -> Choice:
+    def unrank(self, classes: Codes, ranks: Offsets) -> Choice:
         assert self.sizes is not None
         low, high = self._records.starts[classes], self._records.starts[classes + 1]
         base = self._trees_before[low]
@@ -91,7 +93,7 @@ class StoredOrigins:
         return accumulate(self._records, self.log_weights)[0]
 
     @cached_property
-    def _trees_before(self) -> Places:
+    def _trees_before(self) -> Offsets:
         """The sum may wrap around, but its differences are right within any class that can be unranked."""
         assert self.sizes is not None
         return np.concatenate([[0], np.cumsum(self.sizes.prod(axis=1)[self._records.items])])

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cqest.arrays.logs import log_sum
+from cqest.arrays.types import Offsets
 from cqest.counting.fpras.layer import Layer
 from cqest.counting.fpras.meter import Meter, OverBudget
 from cqest.counting.fpras.origins import MAX_RANK, Choice, Origins
-from cqest.counting.fpras.segments import Places, log_sum
 from cqest.counting.fpras.shapes import Shape, Span, child_spans
 from cqest.counting.fpras.step import Source, Step
 from cqest.counting.problem import Answers
@@ -58,7 +59,7 @@ class Outcome:
     log_count: float
     exact_count: int | None
     work: float
-    columns: Places | None = None
+    columns: Offsets | None = None
 
     @property
     def count(self) -> int:
@@ -70,10 +71,10 @@ class Outcome:
             return self.unrank(rng.integers(self.exact_count, size=n))
         return self._descend(np.zeros(n, np.int64), lambda origins, classes, _: origins.draw(classes, rng))
 
-    def unrank(self, ranks: Places) -> Answers:
+    def unrank(self, ranks: Offsets) -> Answers:
         return self._descend(ranks, lambda origins, classes, ranks: origins.unrank(classes, ranks))
 
-    def _descend(self, ranks: Places, choose: Callable[..., Choice]) -> Answers:
+    def _descend(self, ranks: Offsets, choose: Callable[..., Choice]) -> Answers:
         size = self.shapes[-1].size
         labels = np.zeros(len(ranks) * size, np.int64)
         # The subtrees still to choose at a span: where their labels begin, their classes and their ranks.
@@ -141,7 +142,7 @@ class Pass:
             if not self._parents[child]:
                 del self.layers[child]
 
-    def outcome(self, columns: Places | None) -> Outcome:
+    def outcome(self, columns: Offsets | None) -> Outcome:
         root = self.layers[Span(len(self.shapes) - 1, 0)]
         count = None if root.counts is None else root.total
         log_count = math.log(count) if count else log_sum(root.log_weights)
@@ -153,7 +154,7 @@ class Pass:
 
 
 def list_shapes(
-    shapes: list[Shape], budget: float, control: Control, answers: bool, columns: Places | None = None
+    shapes: list[Shape], budget: float, control: Control, answers: bool, columns: Offsets | None = None
 ) -> Outcome | None:
     """The subset construction, which is the FPRAS with nothing dropped. None if it is over budget."""
     exact = Pass(shapes, lay_out(shapes, lambda _: True, control), Meter(control, budget), answers)

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.counting.automaton import Codes
+from cqest.arrays.logs import log, log_sum, weights_of
+from cqest.arrays.ragged import Segments
+from cqest.arrays.types import Codes, Floats, Offsets
 from cqest.counting.fpras.combine import CALL_WORK
 from cqest.counting.fpras.layer import Layer, single_class
 from cqest.counting.fpras.meter import Meter
 from cqest.counting.fpras.origins import Choice, capped
-from cqest.counting.fpras.segments import Floats, Places, Segments, log_sum, weights_of
 from cqest.counting.fpras.shapes import Rows
 from cqest.runtime.kernel import kernel
 
@@ -30,8 +31,7 @@ def count_root(rows: Rows, child: Layer, meter: Meter, answers: bool) -> Layer:
     while done < len(child):
         done, work = _count_labels(rows, child.sets, done, labels)
         meter.spend(work)
-    with np.errstate(divide="ignore"):
-        log_weights = child.log_weights + np.log(labels)
+    log_weights = child.log_weights + log(labels)
     count = None
     if child.counts is not None:
         fits = child.total * rows.labels < 2**63
@@ -51,7 +51,7 @@ class RootOrigins:
     rows: Rows
     sets: Segments
     counts: NDArray | None
-    labels: Places
+    labels: Offsets
     log_weights: Floats
     meter: Meter
 
@@ -64,7 +64,7 @@ class RootOrigins:
         below = np.searchsorted(running, rng.random(len(classes)) * running[-1], side="right")
         return self._choice(below, rng.integers(self.labels[below]))
 
-    def unrank(self, classes: Codes, ranks: Places) -> Choice:
+    def unrank(self, classes: Codes, ranks: Offsets) -> Choice:
         assert self.counts is not None
         trees = capped(self.counts) * self.labels
         ends = np.cumsum(trees)
@@ -72,7 +72,7 @@ class RootOrigins:
         within, places = np.divmod(ranks - ends[below] + trees[below], self.labels[below])
         return self._choice(below, places)._replace(ranks=np.column_stack([within, np.zeros_like(within)]))
 
-    def _choice(self, below: Places, places: Places) -> Choice:
+    def _choice(self, below: Offsets, places: Offsets) -> Choice:
         origins = np.zeros((len(below), 3), np.int32)
         origins[:, 0] = below
         order, done = np.argsort(below), 0
@@ -83,7 +83,7 @@ class RootOrigins:
 
 
 @kernel
-def _count_labels(rows: Rows, sets: Segments, done: int, counts: Places) -> tuple[int, int]:
+def _count_labels(rows: Rows, sets: Segments, done: int, counts: Offsets) -> tuple[int, int]:
     """Count the labels of the classes from `done` on, 64 at a time in the bits of a word.
 
     Returns how many classes are done, and the work.
@@ -122,7 +122,9 @@ def _count_labels(rows: Rows, sets: Segments, done: int, counts: Places) -> tupl
 
 
 @kernel
-def _find_labels(rows: Rows, sets: Segments, order: Places, done: int, places: Places, origins: Codes) -> int:
+def _find_labels(
+    rows: Rows, sets: Segments, order: Offsets, done: int, places: Offsets, origins: Codes
+) -> int:
     """Set `origins[i, 2]` to label number `places[i]` of class `origins[i, 0]`, for i in `order[done:]`.
 
     Returns how many are done.

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqest.counting.automaton import Codes
-from cqest.counting.fpras.segments import Places, Segments, group_by
+from cqest.arrays.ragged import Segments, group_by
+from cqest.arrays.types import Codes, Offsets
 
 
 class Rows(NamedTuple):
     """Transitions sorted by left state, then label. Those of left state c begin at `starts[c]`."""
 
-    starts: Places
+    starts: Offsets
     state: Codes
     label: Codes
     left: Codes

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cqest.arrays.types import Offsets
 from cqest.counting.fpras.layer import Layer
 from cqest.counting.fpras.meter import Meter, OverBudget
 from cqest.counting.fpras.passes import Layout, Outcome, Pass, lay_out
-from cqest.counting.fpras.segments import Places
 from cqest.counting.fpras.shapes import Shape, Span
 from cqest.counting.fpras.step import WEIGH_WORK, Step
 from cqest.counting.fpras.survey import SHARING_RUNS, Survey
@@ -36,7 +36,7 @@ class ShapeSketcher:
     `nodes` is the most nodes of one tree that could drop something. `columns` orders the labels of an answer.
     """
 
-    def __init__(self, shapes: list[Shape], control: Control, columns: Places | None = None):
+    def __init__(self, shapes: list[Shape], control: Control, columns: Offsets | None = None):
         self._shapes, self._control, self._columns = shapes, control, columns
         self._lock = threading.RLock()
         self._survey: Survey | None = None

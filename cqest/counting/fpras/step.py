@@ -12,6 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
+from cqest.arrays.logs import log_sum, log_totals, weights_of
+from cqest.arrays.ragged import select_segments
+from cqest.arrays.types import Floats
 from cqest.counting.fpras.combine import (
     DRAW_WORK,
     PROBE_WORK,
@@ -22,12 +25,11 @@ from cqest.counting.fpras.combine import (
     head_of,
     list_trees,
 )
-from cqest.counting.fpras.layer import NO_CHILD, Layer, select_sets
+from cqest.counting.fpras.layer import NO_CHILD, Layer
 from cqest.counting.fpras.merge import Merger
 from cqest.counting.fpras.meter import Meter
 from cqest.counting.fpras.origins import StoredOrigins
 from cqest.counting.fpras.root import count_root, root_work
-from cqest.counting.fpras.segments import Floats, log_sum, log_totals, weights_of
 from cqest.counting.fpras.shapes import Rules
 
 BATCH_TREES = 1 << 16
@@ -151,7 +153,7 @@ class Step:
         kept = rng.standard_exponential(len(layer)) >= -log_chances
         origins = layer.origins.keeping(kept) if isinstance(layer.origins, StoredOrigins) else None
         log_weights = (layer.log_weights - log_chances)[kept]
-        return Layer(self.states, select_sets(layer.sets, kept), log_weights, None, origins)
+        return Layer(self.states, select_segments(layer.sets, kept), log_weights, None, origins)
 
     def draw(self, alpha: float, rng: np.random.Generator) -> Layer:
         """Draw ⌈αZ⌉ trees independently: a row by m(τ)/x(state), and then its children by weight."""

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cqest.arrays.logs import log_sum
+from cqest.arrays.types import Floats
 from cqest.counting.fpras.contexts import log_context_bounds
 from cqest.counting.fpras.layer import Layer
 from cqest.counting.fpras.meter import Meter
 from cqest.counting.fpras.passes import Pass, lay_out
-from cqest.counting.fpras.segments import Floats, log_sum
 from cqest.counting.fpras.shapes import Shape, count_spans
 from cqest.counting.fpras.step import PLAIN_SHARE, SPLIT_WORK, WEIGH_WORK, Step
 from cqest.runtime.control import Control

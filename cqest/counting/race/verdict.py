@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 
+from cqest.arrays.logs import from_log
 from cqest.counting.intervals import Reading
-from cqest.counting.weights import from_log
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options
 from cqest.runtime.control import Control

@@ -13,22 +13,23 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from cqest.arrays.logs import log, log_sums
+from cqest.arrays.ragged import Segments, group_by
+from cqest.arrays.ranges import draw_rows, expand_ranges, tally
+from cqest.arrays.types import Offsets
 from cqest.counting.automaton import Automaton
 from cqest.counting.problem import Trials
-from cqest.counting.ranges import Offsets, draw_rows, expand_ranges, key_offsets, tally
 from cqest.counting.walks.lanes import (
     DEAD,
-    LabelIndex,
     Lanes,
     Lists,
     draw_states,
     find_label,
-    index_labels,
     keep_accepted,
     merge_equal,
 )
 from cqest.counting.walks.words import LANES, Frontier, PackedSets
-from cqest.counting.weights import RunWeights, log, log_sums
+from cqest.counting.weights import RunWeights
 from cqest.runtime.control import Control
 
 ROUNDING = 1e-9
@@ -38,7 +39,7 @@ _HUB_DEGREE = 100
 _NODE_WORK, _TRIAL_WORK, _ENTRY_WORK = 100_000, 100, 15
 _ENTRY_BYTES = 64
 _BATCHES_AT_ONCE = 8
-_NO_INDEX = LabelIndex(np.empty(0, np.int64), np.empty(0, np.int32))
+_NO_INDEX = Segments(np.empty(0, np.int64), np.empty(0, np.int32))
 
 
 class LabelWalk:
@@ -48,7 +49,7 @@ class LabelWalk:
         self.nodes, self.control = automaton.nodes, control
         self.root = len(self.nodes) - 1
         self.used = self._used_labels()
-        self._by_label: dict[int, LabelIndex] = {}
+        self._by_label: dict[int, Segments] = {}
         self.spine = [self.root]
         while self.nodes[self.spine[-1]].children:
             self.spine.append(self.nodes[self.spine[-1]].children[-1])
@@ -82,12 +83,10 @@ class LabelWalk:
     def start(self, index: int) -> Offsets:
         return self.weights.starts(self.nodes[index].state, self.nodes[index].states)
 
-    def by_label(self, index: int) -> LabelIndex:
+    def by_label(self, index: int) -> Segments:
         node = self.nodes[index]
         if id(node.label) not in self._by_label:
-            by_label = LabelIndex(key_offsets(node.label, node.labels), np.empty(node.rows, np.int32))
-            index_labels(node.label, by_label)
-            self._by_label[id(node.label)] = by_label
+            self._by_label[id(node.label)] = group_by(node.label, node.labels)
         return self._by_label[id(node.label)]
 
     def passes_through(self, index: int) -> bool:

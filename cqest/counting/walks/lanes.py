@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqest.counting.automaton import Codes
-from cqest.counting.ranges import Floats, Offsets
+from cqest.arrays.ragged import Segments
+from cqest.arrays.ranges import locate
+from cqest.arrays.types import Codes, Floats, Offsets
 from cqest.runtime.kernel import kernel
 
 DEAD = -1
@@ -83,29 +84,7 @@ def draw_states(
             running[entry] = total
         log_totals[lane] = top + math.log(total)
         for member in range(lane_offsets[lane], lane_offsets[lane + 1]):
-            target = uniforms[members[member]] * total
-            first, count = low, high - low
-            while count > 1:
-                half = count >> 1
-                first += half if running[first + half - 1] <= target else 0
-                count -= half
-            picks[members[member]] = first
-
-
-class LabelIndex(NamedTuple):
-    """The rows with label l are rows[start[l]:start[l + 1]]."""
-
-    start: Offsets
-    rows: Codes
-
-
-@kernel
-def index_labels(label: Codes, index: LabelIndex) -> None:
-    """Fill index.rows (rows,), given index.start (labels + 1,)."""
-    cursors = index.start.copy()
-    for row in range(len(label)):
-        index.rows[cursors[label[row]]] = row
-        cursors[label[row]] += 1
+            picks[members[member]] = locate(running, low, high, uniforms[members[member]])
 
 
 @kernel
@@ -116,7 +95,7 @@ def find_label(
     start: Offsets,
     state: Codes,
     label: Codes,
-    index: LabelIndex,
+    index: Segments,
     entries: Offsets,
     found: Lists,
 ) -> tuple[int, int]:
@@ -133,19 +112,19 @@ def find_label(
         mine = wanted[lane]
         if mine == DEAD:
             pass
-        elif len(index.rows) and index.start[mine + 1] - index.start[mine] < 4 * (last - first):
+        elif len(index.items) and index.starts[mine + 1] - index.starts[mine] < 4 * (last - first):
             if marked != parents[lane]:
                 marked = parents[lane]
                 for entry in range(first, last):
                     entries[live.items[entry]] = entry + 1
-            if filled + index.start[mine + 1] - index.start[mine] > len(found.items):
+            if filled + index.starts[mine + 1] - index.starts[mine] > len(found.items):
                 return -1, steps
-            for at in range(index.start[mine], index.start[mine + 1]):
-                entry = entries[state[index.rows[at]]] - 1
+            for at in range(index.starts[mine], index.starts[mine + 1]):
+                entry = entries[state[index.items[at]]] - 1
                 if first <= entry < last:
-                    found.items[filled], found.logs[filled] = index.rows[at], live.logs[entry]
+                    found.items[filled], found.logs[filled] = index.items[at], live.logs[entry]
                     filled += 1
-            steps += (index.start[mine + 1] - index.start[mine]) // 4
+            steps += (index.starts[mine + 1] - index.starts[mine]) // 4
         else:
             for entry in range(first, last):
                 row, end = start[live.items[entry]], start[live.items[entry] + 1]

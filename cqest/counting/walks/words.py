@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.counting.automaton import Codes
-from cqest.counting.ranges import Floats, Offsets
+from cqest.arrays.types import Codes, Floats, Offsets
 from cqest.runtime.intrinsics import prefetch
 from cqest.runtime.kernel import kernel
 

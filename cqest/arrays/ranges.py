@@ -5,11 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.counting.automaton import Codes
+from cqest.arrays.types import Codes, Floats, Offsets
 from cqest.runtime.kernel import kernel
-
-Offsets = NDArray[np.int64]
-Floats = NDArray[np.float64]
 
 
 @kernel
@@ -67,15 +64,45 @@ def running_sums(start: Offsets, weights: Floats) -> None:
 
 
 @kernel
+def locate(running: Floats, start: int, stop: int, share: float) -> int:
+    """The place in `running[start:stop]`, not empty, that the fraction `share` of its total falls on."""
+    target = share * running[stop - 1]
+    span = stop - start
+    while span > 1:
+        half = span >> 1
+        start += half * (running[start + half - 1] <= target)
+        span -= half
+    return start
+
+
+@kernel
 def draw_rows(low: Offsets, high: Offsets, running: Floats, uniforms: Floats) -> Offsets:
     """A row by weight from each range low (n,), high (n,), none empty, given `running_sums` (rows,)."""
     rows = np.empty(len(low), np.int64)
     for draw in range(len(low)):
-        first, count = low[draw], high[draw] - low[draw]
-        target = uniforms[draw] * running[first + count - 1]
+        rows[draw] = locate(running, low[draw], high[draw], uniforms[draw])
+    return rows
+
+
+@kernel
+def narrow_ranges(low: Offsets, high: Offsets, column: Codes, values: Codes) -> None:
+    """Shrink each range low (n,), high (n,) of a sorted column to the rows equal to values (n,)."""
+    for at in range(len(values)):
+        first, end, value = low[at], high[at], values[at]
+        count = end - first
         while count > 1:
             half = count >> 1
-            first += half if running[first + half - 1] <= target else 0
+            first += half * (column[np.uint64(first + half - 1)] < value)
             count -= half
-        rows[draw] = first
-    return rows
+        if count == 0 or column[first] != value:
+            high[at] = low[at]
+            continue
+        last, step = first, 1
+        while last + step < end and column[last + step] == value:
+            last += step
+            step *= 2
+        while step > 1:
+            step >>= 1
+            if last + step < end and column[last + step] == value:
+                last += step
+        low[at], high[at] = first, last + 1

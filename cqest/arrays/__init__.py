@@ -1,0 +1,1 @@
+"""Kernels over plain arrays, which know nothing of queries."""
