@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqest.automata.tables import distinct_columns
+from cqest.model import costs
 from cqest.runtime.control import Control
 
 Codes = NDArray[np.int32]
 Flags = NDArray[np.bool_]
 
-_BYTES_PER_POSITION = 2_000
 # Determinising stops here, so that a failed attempt costs only milliseconds.
 _MOST_SUBSET_STEPS = 20_000
 
@@ -96,7 +96,7 @@ class Graph:
 
     def unroll(self, size: int, control: Control) -> list[Layer]:
         """The layers of the words of this length. There are none if there is no word, or `size` is 0."""
-        control.reserve(size * (_BYTES_PER_POSITION + self.states), f"a word of {size:,} letters")
+        control.reserve(size * (costs.WORD_POSITION_BYTES + self.states), f"a word of {size:,} letters")
         live = [self.initial]
         for _ in range(size):
             control.check()

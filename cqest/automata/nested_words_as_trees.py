@@ -15,9 +15,8 @@ from cqest.automata.model import Reduction
 from cqest.automata.partition.model import Tree
 from cqest.automata.tree_grammar import Transition, grammar_of
 from cqest.automata.tree_problem import TreeProblem
+from cqest.model import costs
 from cqest.runtime.control import Control
-
-_TRANSITION_BYTES = 700
 
 # As the end of a word, this stands for any final state.
 _FINAL = object()
@@ -74,7 +73,9 @@ class _Translation:
         queue, seen = list(initial), set(initial)
         for state in queue:
             self._control.check()
-            self._control.reserve(_TRANSITION_BYTES * len(transitions), "the nested words' tree automaton")
+            self._control.reserve(
+                costs.NESTED_TRANSITION_BYTES * len(transitions), "the nested words' tree automaton"
+            )
             for symbol, children in (self._words if state[0] == "word" else self._insides)(*state[1:]):
                 transitions.append((state, symbol, children))
                 queue += [child for child in children if child not in seen]

@@ -9,9 +9,8 @@ from cqest.automata.tables import automaton_of, single_answer
 from cqest.counting.automaton import Automaton, Node
 from cqest.counting.language import Language
 from cqest.counting.problem import Listing
+from cqest.model import costs
 from cqest.runtime.control import Control
-
-_WORK_PER_ROW = 10
 
 
 class NFALanguage(Language):
@@ -23,7 +22,7 @@ class NFALanguage(Language):
 
     def listing(self, budget: float) -> Listing | None:
         dfa = None if self.automaton.unambiguous else self.graph.determinised
-        if dfa is None or _WORK_PER_ROW * len(dfa.source) * self.size > budget:
+        if dfa is None or costs.DFA_ROW_WORK * len(dfa.source) * self.size > budget:
             return super().listing(budget)
         return Language(_chain(dfa, self.size, self.control), self.control, answers=self.answers).listing(
             budget

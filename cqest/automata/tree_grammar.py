@@ -11,14 +11,13 @@ import numpy as np
 from cqest.arrays.types import Codes
 from cqest.automata.partition.unrolling import Tree
 from cqest.counting.problem import Answers
+from cqest.model import costs
 from cqest.runtime.control import Control
 
 Transition = tuple[Hashable, Hashable, tuple[Hashable, ...]]
 
 # The state of a missing child, which accepts only the tree of no nodes.
 NOTHING = 0
-
-_TRANSITION_BYTES = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,7 @@ def grammar_of(
     transitions: Sequence[Transition], initial: Iterable[Hashable], size: int, control: Control
 ) -> Grammar:
     """Only what can be reached from an initial state, within trees of `size` nodes."""
-    control.reserve(_TRANSITION_BYTES * len(transitions), "the tree automaton")
+    control.reserve(costs.TREE_TRANSITION_BYTES * len(transitions), "the tree automaton")
     starts = set(initial)
     transitions = _reachable([transition for transition in transitions if len(transition[2]) < size], starts)
     letters = list(dict.fromkeys((symbol, len(below)) for _, symbol, below in transitions))

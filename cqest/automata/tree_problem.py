@@ -13,13 +13,12 @@ from cqest.automata.tree_walk import RunCounts, TreeWalk, count_runs
 from cqest.counting.fpras.passes import list_shapes
 from cqest.counting.fpras.shapes import Rules, Shape, Split
 from cqest.counting.fpras.sketcher import ShapeSketcher
-from cqest.counting.fpras.step import SPLIT_WORK
 from cqest.counting.problem import Listing, Sketcher, Walk
+from cqest.model import costs
 from cqest.runtime.control import Control
 
 # Up to here the cost of merely visiting every split is not held against an exact count.
 _FREE_SPLITS = 10_000
-_SPLIT_BYTES = 200
 
 
 class TreeProblem:
@@ -29,8 +28,8 @@ class TreeProblem:
         self._grammar, self._size, self._control, self._answers = grammar, size, control, answers
 
     def listing(self, budget: float) -> Listing | None:
-        budget += 2 * SPLIT_WORK * min(self._splits, _FREE_SPLITS)
-        if budget < SPLIT_WORK * self._splits:
+        budget += 2 * costs.SKETCH_SPLIT_WORK * min(self._splits, _FREE_SPLITS)
+        if budget < costs.SKETCH_SPLIT_WORK * self._splits:
             return None
         return list_shapes(self._shapes, budget, self._control, self._answers)
 
@@ -38,7 +37,7 @@ class TreeProblem:
         return self._walk
 
     def sketcher(self, budget: float) -> Sketcher | None:
-        return self._sketcher if budget >= 4 * SPLIT_WORK * self._splits else None
+        return self._sketcher if budget >= 4 * costs.SKETCH_SPLIT_WORK * self._splits else None
 
     @cached_property
     def _runs(self) -> RunCounts:
@@ -97,7 +96,7 @@ class TreeProblem:
 
     @cached_property
     def _shapes(self) -> list[Shape]:
-        self._control.reserve(_SPLIT_BYTES * self._splits, "the list of splits")
+        self._control.reserve(costs.TREE_SPLIT_BYTES * self._splits, "the list of splits")
         states = np.bincount(self._grammar.kinds).tolist()
         index = {key: place for place, key in enumerate(sorted(self._sizes))}
         shapes = []

@@ -14,10 +14,10 @@ from cqest.arrays.ragged import Segments, group_by
 from cqest.arrays.types import Codes, Floats, Offsets
 from cqest.automata.tree_grammar import NOTHING, Grammar
 from cqest.counting.problem import Answers, Trials
+from cqest.model import costs
 from cqest.runtime.control import Control
 from cqest.runtime.kernel import kernel
 
-_CALL_WORK = 50_000_000
 _RANDOM_NUMBERS = 1 << 20
 
 
@@ -173,6 +173,6 @@ def _trials(
                     counts[node * states + rules[rule, 0]] += first * second
             work += states // 4 + 2 * (by_label.starts[label[node] + 1] - by_label.starts[label[node]])
         runs[trial] = counts[2 * states - 1]
-        if work > _CALL_WORK:
+        if work > costs.KERNEL_CALL_WORK:
             return trial + 1, work
     return len(shares), work

@@ -11,14 +11,15 @@ from cqest.arrays.types import Codes
 from cqest.counting.automaton import Automaton
 from cqest.counting.problem import Answers
 from cqest.counting.walks.words import LANES, Words
+from cqest.model import costs
 from cqest.runtime.control import Control
 from cqest.runtime.kernel import kernel
 
-_ROW_WORK, _NODE_WORK = 2, 10_000
-
 
 def acceptance_work(automaton: Automaton, trees: int) -> float:
-    return math.ceil(trees / LANES) * (_ROW_WORK * automaton.rows + _NODE_WORK * len(automaton.nodes))
+    return math.ceil(trees / LANES) * (
+        costs.ACCEPT_ROW_WORK * automaton.rows + costs.ACCEPT_NODE_WORK * len(automaton.nodes)
+    )
 
 
 def accepted(automaton: Automaton, labels: Answers, control: Control) -> NDArray[np.bool_]:

@@ -8,11 +8,8 @@ from cqest.counting.automaton import Automaton
 from cqest.counting.problem import Listing, Sketcher, Walk
 from cqest.counting.runs import Runs
 from cqest.counting.walks import LabelWalk
+from cqest.model import costs
 from cqest.runtime.control import Control
-
-# Setting these methods up costs about this much, before they can say what the rest would cost.
-SUBSET_WORK_A_ROW = 50
-SKETCH_WORK_A_ROW = 300
 
 
 class Language:
@@ -24,7 +21,7 @@ class Language:
     def listing(self, budget: float) -> Listing | None:
         if self.automaton.unambiguous:
             return self._runs
-        if not self._affords(budget, SUBSET_WORK_A_ROW):
+        if not self._affords(budget, costs.SUBSET_ROW_WORK):
             return None
         from cqest.counting.fpras import determinise
 
@@ -34,7 +31,7 @@ class Language:
         return self._walk
 
     def sketcher(self, budget: float) -> Sketcher | None:
-        return self._sketcher if self._affords(budget, SKETCH_WORK_A_ROW) else None
+        return self._sketcher if self._affords(budget, costs.SKETCH_SETUP_WORK) else None
 
     def _affords(self, budget: float, work_a_row: float) -> bool:
         return work_a_row * self.automaton.rows <= budget

@@ -1,9 +1,8 @@
 """What the three methods need to know of a set whose size N is wanted.
 
 An answer is a row of integers whose meaning is the problem's own; equal rows are the same answer.
-*Work* is counted in steps of roughly a nanosecond or two, such as one row pushed through a node, so that
-every choice depends on the seed and the data and never on the clock. A budget of `math.inf` means "do it,
-or raise `LimitError`".
+*Work* is counted in the steps of `model/costs.py`. A budget of `math.inf` means "do it, or raise
+`LimitError`".
 """
 
 from __future__ import annotations

@@ -14,6 +14,7 @@ from cqest.arrays.ranges import tally
 from cqest.arrays.types import Codes
 from cqest.counting.automaton import Automaton, Node
 from cqest.counting.weights import RunWeights, add_through
+from cqest.model import costs
 from cqest.runtime.control import Control
 from cqest.runtime.kernel import kernel
 
@@ -22,8 +23,6 @@ Factor = tuple[Codes, NDArray]
 
 _WORD, _EXACT_FLOATS, _PRIME_BITS = 1 << 64, 1 << 53, 30
 _MANY_ROWS = 1 << 19
-_BIG_INTEGER_ROWS = 100
-"""A pass over a node has a fixed cost of about this many rows of Python's integers."""
 
 
 def count_runs(automaton: Automaton, control: Control) -> int:
@@ -46,7 +45,7 @@ def count_runs(automaton: Automaton, control: Control) -> int:
         log_count = max(0.0, float(RunWeights(automaton, control).values[-1][0]))
         least, span = 0, 1 << int(log_count / math.log(2) + 2)
     passes = span.bit_length() // _PRIME_BITS
-    if passes > 8 and passes * len(automaton.nodes) * _BIG_INTEGER_ROWS > automaton.rows:
+    if passes > 8 and passes * len(automaton.nodes) * costs.SUM_PASS_ROWS > automaton.rows:
         return _count_in_big_integers(automaton, control)
     residue, modulus = int(sums.by_state(np.uint64, 0, floats)[-1][0]), _WORD
     primes = _primes()

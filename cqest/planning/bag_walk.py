@@ -15,6 +15,7 @@ from cqest.arrays.logs import running_shares
 from cqest.arrays.ranges import draw_rows, expand_ranges, running_sums
 from cqest.arrays.types import Floats, Offsets
 from cqest.counting.walks.labels import ROUNDING
+from cqest.model import costs
 from cqest.planning.checks import Check, lookup_work, passing, present_in
 from cqest.planning.eliminate import Elimination, Factor, Step
 from cqest.planning.table import Batch
@@ -22,7 +23,6 @@ from cqest.runtime.control import Control
 
 _FEW_ROWS = 8
 _ROULETTE = 1 / 8
-_STEP_WORK, _TRIAL_WORK = 40_000, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class _Stage:
     @property
     def checking_work(self) -> float:
         ratios = sum(2 * lookup_work(factor.table) for factor, _ in self.ratios)
-        return _TRIAL_WORK / 2 + ratios + sum(check.work for check in self.checks)
+        return costs.BAG_TRIAL_WORK / 2 + ratios + sum(check.work for check in self.checks)
 
 
 class BagWalk:
@@ -74,11 +74,13 @@ class BagWalk:
 
     def run(self, n: int, rng: np.random.Generator) -> Outcome:
         places, weights, values = np.arange(n), np.full(n, self._first_weight), Batch({}, n)
-        work = 10.0 * n
+        work: float = costs.TRIAL_START_WORK * n
         for stage, kept in zip(self._stages, self._kept, strict=True):
             self.control.check()
             step, table = stage.step, stage.step.bag.table
-            work += _STEP_WORK + (_TRIAL_WORK + lookup_work(step.message.table)) * values.count
+            work += (
+                costs.BAG_STEP_WORK + (costs.BAG_TRIAL_WORK + lookup_work(step.message.table)) * values.count
+            )
             states = step.message.table.find(values)
             low, high = step.start[states], step.start[states + 1]
             if stage.running is None:

@@ -8,21 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
+from cqest.model import costs
 from cqest.planning.conjunction import Conjunction
 from cqest.planning.join import Join
 from cqest.planning.table import Batch, Table
 
-_CANDIDATES_A_ROW = 8
-"""Trying a candidate costs about this much less than keeping a row."""
-
 _SMALL = 2_000
 _SURPRISE = 4
-_ROW_BYTES, _CELL_BYTES = 48, 16
 
 
 def most_rows(query: Conjunction, width: int) -> float:
     """How many rows of this width a bag can have, with room to sort and weigh them."""
-    return min(2**31 - 1, query.control.memory / (_ROW_BYTES + _CELL_BYTES * width) / 2)
+    return min(2**31 - 1, query.control.memory / (costs.BAG_ROW_BYTES + costs.BAG_CELL_BYTES * width) / 2)
 
 
 class Bag:
@@ -81,7 +78,10 @@ class Bag:
     @cached_property
     def _forecast(self) -> float:
         forecast = self._join.forecast(self.base.sorted().batch)
-        return min(self.bound, max(forecast.rows, forecast.candidates / _CANDIDATES_A_ROW))
+        return min(
+            self.bound,
+            max(forecast.rows, forecast.candidates * costs.BAG_CANDIDATE_WORK / costs.BAG_ROW_WORK),
+        )
 
     def cost(self, limit: float) -> float:
         """The predicted cost in rows. Where a forecast would itself cost over `limit`, a number over it."""

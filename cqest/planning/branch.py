@@ -7,14 +7,15 @@ from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import TypeVar
 
-from cqest.counting.language import SKETCH_WORK_A_ROW, SUBSET_WORK_A_ROW, Language
+from cqest.counting.language import Language
 from cqest.counting.problem import Listing, Sketcher
 from cqest.counting.race import schedule
+from cqest.model import costs
 from cqest.model.errors import LimitError
 from cqest.planning.bag_walk import BagWalk
 from cqest.planning.checks import Check, present_in
 from cqest.planning.conjunction import Conjunction
-from cqest.planning.covers import ROW_WORK, covering, over_bags, row_limit, without_answers
+from cqest.planning.covers import covering, over_bags, row_limit, without_answers
 from cqest.planning.eliminate import Elimination, relax
 from cqest.planning.inequalities import join_inequalities
 from cqest.planning.membership import Membership
@@ -68,7 +69,7 @@ class Branch:
     def _sketcher(self, budget: float, own_budget: float = math.inf) -> tuple[Sketcher, TableTree] | None:
         self._join_inequalities(budget)
         acyclic = self._covering(self._limit(budget), self.query.checks)
-        if acyclic is None or SKETCH_WORK_A_ROW * acyclic.rows > own_budget:
+        if acyclic is None or costs.SKETCH_SETUP_WORK * acyclic.rows > own_budget:
             return None
         language, tree = self._language(acyclic)
         sketcher = language.sketcher(own_budget)
@@ -133,7 +134,7 @@ class Branch:
         self._join_inequalities(budget)
         self._project(budget)
         acyclic = self._covering(self._limit(budget), self.query.checks)
-        if acyclic is None or (acyclic.existential and SUBSET_WORK_A_ROW * acyclic.rows > own_budget):
+        if acyclic is None or (acyclic.existential and costs.SUBSET_ROW_WORK * acyclic.rows > own_budget):
             return None
         language, tree = self._language(acyclic)
         listing = language.listing(own_budget)
@@ -144,7 +145,7 @@ class Branch:
             result = attempt(budget)
             if result is not None:
                 return result
-            if self._limit(budget) < budget / ROW_WORK:
+            if self._limit(budget) < budget / costs.BAG_ROW_WORK:
                 break
         names = ", ".join(table.name for table in self.query.tables)
         raise LimitError(
@@ -186,7 +187,7 @@ class Branch:
         query, piloted, self._piloted = self.query, self._piloted, True
         if piloted or not any(check.order and not check.scope <= query.head for check in query.checks):
             return False
-        cost = max(schedule.FIRST_BUDGET, ROW_WORK * query.rows * math.log2(query.rows + 1))
+        cost = max(schedule.FIRST_BUDGET, costs.BAG_ROW_WORK * query.rows * math.log2(query.rows + 1))
         if walk.tests_slower_than(cost / _USUAL_TRIALS):
             self._rewrite(join_inequalities(query, self._limit(cost)))
         if self.query is not query:

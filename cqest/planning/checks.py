@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cqest.arrays.types import Mask, Offsets
+from cqest.model import costs
 from cqest.model.coded import CodedPredicate
 from cqest.model.query import Comparison
 from cqest.planning.table import Batch, Table
 
 _OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
-_COLUMN_WORK, _DUCKDB_WORK = 15, 100
 
 
 class Order(NamedTuple):
@@ -37,20 +37,22 @@ class Check:
 
 
 def lookup_work(table: Table) -> float:
-    return _COLUMN_WORK * len(table.variables)
+    return costs.LOOKUP_WORK * len(table.variables)
 
 
 def comparing(comparison: Comparison) -> Check:
     sides, operator = (comparison.left, comparison.right), _OPERATORS[comparison.operator]
     order = None if comparison.operator == "<>" else Order(*sides, strict=comparison.operator == "<")
-    return Check(frozenset(sides), lambda batch: operator(*batch[sides]), comparison.text, 3, order)
+    return Check(
+        frozenset(sides), lambda batch: operator(*batch[sides]), comparison.text, costs.COMPARE_WORK, order
+    )
 
 
 def asking_duckdb(predicate: CodedPredicate) -> Check:
     def holds(batch: Batch) -> Mask:
         return predicate.holds(batch[predicate.variables])
 
-    return Check(frozenset(predicate.variables), holds, predicate.text, _DUCKDB_WORK)
+    return Check(frozenset(predicate.variables), holds, predicate.text, costs.PREDICATE_WORK)
 
 
 def present_in(table: Table) -> Check:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Collection
 
 from cqest.hypertree.search import least_width
+from cqest.model import costs
 from cqest.planning.bags import most_rows
 from cqest.planning.checks import Check
 from cqest.planning.conjunction import Conjunction
@@ -13,15 +14,12 @@ from cqest.planning.eliminate import Elimination, cover
 from cqest.planning.shrink import shrink
 from cqest.planning.table import Table
 
-ROW_WORK = 200
-"""The work to join, sort and weigh one row of a bag."""
-
 _SEARCH_STEPS = 20_000
 
 
 def row_limit(query: Conjunction, budget: float) -> float:
     """The rows that a bag may have, within this work and the memory."""
-    return min(budget / ROW_WORK, most_rows(query, 4))
+    return min(budget / costs.BAG_ROW_WORK, most_rows(query, 4))
 
 
 def covering(

@@ -16,15 +16,13 @@ import numpy as np
 
 from cqest.arrays.sort import run_starts, sort_columns
 from cqest.arrays.types import Mask, Offsets
+from cqest.model import costs
 from cqest.model.coded import Codes
 from cqest.planning.checks import Check, Order
 from cqest.planning.conjunction import Conjunction
 from cqest.planning.rows import Rows
 from cqest.planning.shrink import shrink
 from cqest.planning.table import Table
-
-_VISITS_A_ROW = 10
-"""Looking at a value on one level costs about this much less than keeping a row of a bag."""
 
 
 def join_inequalities(query: Conjunction, limit: float) -> Conjunction:
@@ -146,7 +144,7 @@ def _numbered(columns: Sequence[Codes]) -> Codes:
 def _join_pair(query: Conjunction, pair: _Pair, limit: float) -> Conjunction | None:
     scope = pair.key.union(*(check.scope for check in pair.checks))
     rows = sum(table.count for table in pair.tables)
-    if rows > limit or rows * math.log2(rows) > _VISITS_A_ROW * limit:
+    if rows > limit or costs.INEQUALITY_VISIT_WORK * rows * math.log2(rows) > costs.BAG_ROW_WORK * limit:
         return None
     tables = [table.project(scope) for table in pair.tables]
     ranks = [_Ranks.of(check.order, tables) for check in pair.checks if check.order]

@@ -13,6 +13,7 @@ import numpy as np
 
 from cqest.arrays.ranges import expand_ranges
 from cqest.arrays.types import Mask, Offsets
+from cqest.model import costs
 from cqest.model.coded import Codes
 from cqest.planning.checks import Check, lookup_work, passing
 from cqest.planning.rows import Rows
@@ -24,7 +25,6 @@ _CHUNK = 1 << 18
 _PROBES = 300
 _EVERY = 1 << 40
 _LIKELY_WITNESSES = 2
-_CHUNK_WORK, _CANDIDATE_WORK, _ROW_WORK = 30_000, 4, 30
 _OWNER = -1
 """In a search, the column that says which row each partial answer extends."""
 
@@ -163,7 +163,7 @@ class Join:
                 stack.pop()
                 continue
             depth = len(stack) - 1
-            yield depth, batch, _CHUNK_WORK + work
+            yield depth, batch, costs.JOIN_CHUNK_WORK + work
             if depth < len(self._steps):
                 if found is not None and (solved := found[batch.columns[_OWNER]]).any():
                     batch = batch.take(np.flatnonzero(~solved))
@@ -179,13 +179,13 @@ class Join:
         for step in self._steps:
             self.control.check()
             lists = _candidates(step, batch)
-            costs = np.cumsum(weights * _shortest(lists))
-            if not batch.count or not costs[-1]:
+            reach = np.cumsum(weights * _shortest(lists))
+            if not batch.count or not reach[-1]:
                 return Forecast(0.0, tried)
-            tried += float(costs[-1])
+            tried += float(reach[-1])
             if batch.count > _PROBES:
-                spacing = costs[-1] / _PROBES
-                picks = np.searchsorted(costs, (np.arange(_PROBES) + 0.5) * spacing)
+                spacing = reach[-1] / _PROBES
+                picks = np.searchsorted(reach, (np.arange(_PROBES) + 0.5) * spacing)
                 picks, times = np.unique(picks, return_counts=True)
                 batch, lists = (
                     batch.take(picks),
@@ -215,17 +215,17 @@ class Join:
             witnesses = 1
         lists, kept = _candidates(step, batch), step.kept + (_OWNER,) * (_OWNER in batch.columns)
         lookups = sum(map(lookup_work, step.indexes))
-        trying = _CANDIDATE_WORK * len(lists) + sum(check.work for check in step.checks)
-        costs = np.cumsum(np.minimum(_shortest(lists), witnesses if len(lists) == 1 else _EVERY))
-        cuts = np.searchsorted(costs, np.arange(_CHUNK, costs[-1], _CHUNK)) + 1
+        trying = costs.JOIN_CANDIDATE_WORK * len(lists) + sum(check.work for check in step.checks)
+        reach = np.cumsum(np.minimum(_shortest(lists), witnesses if len(lists) == 1 else _EVERY))
+        cuts = np.searchsorted(reach, np.arange(_CHUNK, reach[-1], _CHUNK)) + 1
         cuts = np.unique(np.concatenate(([0], cuts, [batch.count]))).tolist()
         for part in map(slice, cuts, cuts[1:]):
             piece = Batch({v: column[part] for v, column in batch.columns.items()}, part.stop - part.start)
             ranges = [(low[part], high[part], codes) for low, high, codes in lists]
             _, grown = self._grow(step, piece, ranges, kept, witnesses)
             grown = Batch({variable: grown.columns[variable] for variable in kept}, grown.count)
-            tried = int(costs[part.stop - 1] - (costs[part.start - 1] if part.start else 0))
-            work = lookups * piece.count + trying * tried + _ROW_WORK * grown.count
+            tried = int(reach[part.stop - 1] - (reach[part.start - 1] if part.start else 0))
+            work = lookups * piece.count + trying * tried + costs.JOIN_ROW_WORK * grown.count
             if step.forgets and grown.count:
                 sizes = [self.sizes[v] if v >= 0 else int(grown.columns[v].max()) + 1 for v in kept]
                 grown = Table(kept, Rows(grown[kept], sizes, grown.count)).sorted().batch

@@ -15,6 +15,7 @@ import numpy as np
 from cqest.arrays.types import Mask
 from cqest.counting.acceptance import acceptance_work, accepted
 from cqest.counting.race import schedule
+from cqest.model import costs
 from cqest.planning.checks import passing
 from cqest.planning.conjunction import Conjunction
 from cqest.planning.covers import covering, row_limit
@@ -22,8 +23,6 @@ from cqest.planning.inequalities import join_inequalities
 from cqest.planning.join import Join
 from cqest.planning.table import Batch
 from cqest.planning.tree import TableTree, is_acyclic
-
-_SEARCH_WORK = 1_000
 
 
 class Membership:
@@ -33,7 +32,7 @@ class Membership:
         self.query = query
         names = ", ".join([table.name for table in query.tables] + [check.text for check in query.checks])
         self.text = f"the outputs have a match in {names}"
-        self.work = _SEARCH_WORK * max(1, len(query.existential))
+        self.work = costs.SEARCH_WORK * max(1, len(query.existential))
         self._join = Join(
             query.tables, query.checks, query.scope, query.head, frozenset(), query.sizes, query.control
         )

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from cqest.arrays.logs import log_sum
 from cqest.arrays.types import Offsets
 from cqest.counting.problem import Answers, Listing, Sketch, Sketcher, Trials
+from cqest.model import costs
 from cqest.planning.bag_walk import BagWalk
 from cqest.planning.branch import Branch
 from cqest.planning.table import Batch
@@ -22,8 +23,6 @@ from cqest.planning.tree import TableTree
 from cqest.planning.tree_walk import TreeWalk
 
 _FIRST_TESTS, _MOST_TESTS = 1 << 10, 1 << 16
-_LISTING_DISCOUNT = 8
-"""Answers in order are tested about this much faster than scattered ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +126,7 @@ class UnionListing:
     ) -> UnionListing | None:
         """None if dropping the repeats is likely to cost more than the budget, or turns out to."""
         pairs = list(zip(parts, listings, strict=True))
-        budget *= _LISTING_DISCOUNT
+        budget *= costs.ORDERED_SEARCH_SPEEDUP
         if sum(min(listing.count, 2**100) * part.owning_work for part, (listing, _) in pairs) > budget:
             return None
         owned: list[Offsets | None] = []
@@ -135,7 +134,9 @@ class UnionListing:
             if not part.earlier:
                 owned.append(None)
                 continue
-            part.branch.control.reserve(16 * listing.count, "the answers of a branch of the union")
+            part.branch.control.reserve(
+                costs.RANK_BYTES * listing.count, "the answers of a branch of the union"
+            )
             ranks, done = [np.empty(0, np.int64)], 0
             while done < listing.count:
                 some = np.arange(done, min(done + _FIRST_TESTS + min(8 * done, _MOST_TESTS), listing.count))

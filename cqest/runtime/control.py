@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from cqest.model.errors import LimitError
+from cqest.runtime.memory import Account, Ledger
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,6 +36,7 @@ class Control:
     report: Callable[[str], None] = lambda status: None
     started: float = field(default_factory=time.perf_counter)
     cancelled: bool = False
+    ledger: Ledger = field(default_factory=Ledger)
 
     @property
     def elapsed(self) -> float:
@@ -50,13 +52,20 @@ class Control:
         if self.timeout is not None and self.elapsed > self.timeout:
             raise OutOfTime(f"no result within {self.timeout:g} s; raise timeout, or pass timeout=None")
 
+    @property
+    def free(self) -> int:
+        """The bytes that nothing holds. A choice reads this before threads start, so that seeds reproduce."""
+        return max(0, self.memory - self.ledger.held)
+
+    def hold(self, size: float, part: str) -> Account:
+        """Book `size` bytes that `part` is about to allocate and keep, or refuse if they do not fit."""
+        account = Account(self.ledger, self.memory, part)
+        account.resize(size)
+        return account
+
     def reserve(self, size: float, part: str) -> None:
-        """Refuse before `part` allocates `size` bytes that do not fit."""
-        if size > self.memory:
-            raise LimitError(
-                f"{part} needs about {size / 2**20:,.0f} MiB, and the memory limit is "
-                f"{self.memory / 2**20:,.0f} MiB; raise DuckDB's memory_limit, or ask for less"
-            )
+        """Refuse unless `size` bytes, which `part` needs for a moment, fit beside all that is held."""
+        self.ledger.refuse_over(size, self.memory, part)
 
     def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Run the tasks side by side, and return all their results in order."""

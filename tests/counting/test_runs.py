@@ -8,6 +8,7 @@ from cqest.counting import sums
 from cqest.counting.automaton import Automaton, Node
 from cqest.counting.runs import Runs
 from cqest.counting.sums import count_runs
+from cqest.model import costs
 from cqest.runtime.control import Control
 from tests.counting.small_automata import full_chain, make_node, random_automaton, runs_by_tree
 
@@ -23,7 +24,7 @@ def test_ranks_list_every_run_once():
 @pytest.mark.parametrize("length", [12, 14, 17, 25, 40, 260, 400])
 @pytest.mark.parametrize("big_integers", [False, True])
 def test_counts_are_exact_past_words_and_floats(monkeypatch, length, big_integers):
-    monkeypatch.setattr(sums, "_BIG_INTEGER_ROWS", 100 * big_integers)
+    monkeypatch.setattr(costs, "SUM_PASS_ROWS", 100 * big_integers)
     assert count_runs(full_chain(length, 7, 3), Control()) == 7**length * 3 ** (length - 1)
 
 
@@ -52,7 +53,7 @@ def test_threads_share_the_rows_of_a_large_node(monkeypatch):
 @pytest.mark.parametrize("many_rows", [1, 1 << 19])
 def test_sums_over_shared_columns_equal_those_in_big_integers(monkeypatch, many_rows):
     monkeypatch.setattr(sums, "_MANY_ROWS", many_rows)
-    monkeypatch.setattr(sums, "_BIG_INTEGER_ROWS", 0)
+    monkeypatch.setattr(costs, "SUM_PASS_ROWS", 0)
     magnitudes = set()
     for seed in range(200):
         rng = np.random.default_rng(seed)

@@ -13,11 +13,10 @@ from cqest.automata.circuits.gates import Circuit, Gate, GateError
 from cqest.automata.circuits.vtree import Vtree
 from cqest.automata.tables import distinct_columns
 from cqest.counting.automaton import Node
+from cqest.model import costs
 from cqest.runtime.control import Control
 
 State = tuple[int, ...]
-
-_BYTES_PER_ROW = 200
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ def build_nodes(placed: Placed, kept: Collection[int], control: Control) -> tupl
         rows: list[tuple[int, ...]] = []
         for state, number in own.items():
             control.check()
-            control.reserve(total * 16 + len(rows) * _BYTES_PER_ROW, "the circuit's automaton")
+            control.reserve(total * 16 + len(rows) * costs.CIRCUIT_ROW_BYTES, "the circuit's automaton")
             if not branch.children:
                 rows += [(number, value) for value in _values(placed, state)]
                 continue

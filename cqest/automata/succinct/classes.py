@@ -10,10 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqest.automata.succinct.sets import Cube, LetterSet, Range
+from cqest.model import costs
 from cqest.runtime.control import Control
-
-_WORK_PER_PREFIX = 1_000
-_BYTES_PER_PREFIX = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +68,9 @@ def _split_bits(sets: Sequence[Sequence[str]], budget: float, control: Control) 
     prefixes = 0
     for digits in zip(*padded, strict=True):
         prefixes += len(counts[-1])
-        if prefixes * _WORK_PER_PREFIX > budget:
+        if prefixes * costs.LETTER_PREFIX_WORK > budget:
             return None
-        control.reserve(2 * prefixes * (_BYTES_PER_PREFIX + len(cubes)), "the classes of letters")
+        control.reserve(2 * prefixes * (costs.LETTER_PREFIX_BYTES + len(cubes)), "the classes of letters")
         allowing = [sum(1 << i for i, digit in enumerate(digits) if digit != other) for other in "10"]
         longer: dict[int, int] = {}
         origins.append({})

@@ -16,10 +16,8 @@ from cqest.automata.succinct.classes import Classes
 from cqest.automata.succinct.weights import merge_rows, places_of
 from cqest.automata.succinct.words import Letters, accepting_rows, all_pairs
 from cqest.counting.problem import Answers
+from cqest.model import costs
 from cqest.runtime.control import Control
-
-_WORK_PER_PAIR = 500
-_BYTES_PER_PAIR = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +68,10 @@ def list_words(
     stored = 0
     for layer in reversed(layers):
         pairs = len(classes.sizes) * len(counts)
-        budget -= pairs * (_WORK_PER_PAIR + 3 * len(layer.source))
+        budget -= pairs * (costs.LETTER_PAIR_WORK + 3 * len(layer.source))
         if budget < 0:
             return None
-        stored += pairs * (_BYTES_PER_PAIR + layer.states + max(counts).bit_length() // 8)
+        stored += pairs * (costs.LETTER_PAIR_BYTES + layer.states + max(counts).bit_length() // 8)
         control.reserve(stored, "the deterministic automaton")
         first, rest = all_pairs(len(classes.sizes), len(counts))
         blocks = accepting_rows(layer, classes.members, holds, first, rest, control)

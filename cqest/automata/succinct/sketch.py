@@ -18,10 +18,8 @@ from cqest.automata.succinct.alphabets import Alphabet, Pool, Spelling, python_r
 from cqest.automata.succinct.weights import Flags, Indices, merge_rows, pick, pick_holders, places_of
 from cqest.automata.succinct.words import Letters, accepting_rows, all_pairs
 from cqest.counting.problem import Answers
+from cqest.model import costs
 from cqest.runtime.control import Control
-
-_WORK_PER_DRAW = 200
-_WORK_PER_CELL = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +80,9 @@ class WordSketcher:
     def predicted_work(self, alpha: float) -> float:
         pooled = len(self.alphabet.sets) * self.alphabet.work if self.alphabet.sampled else 0
         rows = [len(layer.source) for layer in self.layers]
-        return alpha * sum(pooled + count * (_WORK_PER_DRAW + _WORK_PER_CELL * count) for count in rows)
+        return alpha * sum(
+            pooled + count * (costs.LETTER_DRAW_WORK + costs.LETTER_CELL_WORK * count) for count in rows
+        )
 
     def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> WordSketch:
         suffixes = _Suffixes(np.ones((1, 1), dtype=np.bool_), np.zeros(1))

@@ -7,11 +7,10 @@ from cqest.counting.fpras.fixed import shapes_of
 from cqest.counting.fpras.passes import list_shapes
 from cqest.counting.fpras.sketcher import ShapeSketcher
 from cqest.counting.problem import Listing
+from cqest.model import costs
 from cqest.runtime.control import Control
 
 __all__ = ["AutomatonSketcher", "determinise"]
-
-INDEX_WORK = 20
 
 
 class AutomatonSketcher(ShapeSketcher):
@@ -24,7 +23,7 @@ class AutomatonSketcher(ShapeSketcher):
 
 def determinise(automaton: Automaton, budget: float, control: Control, *, answers: bool) -> Listing | None:
     """The exact count, or None if it takes more than `budget` steps of work."""
-    budget -= INDEX_WORK * automaton.rows
+    budget -= costs.SKETCH_INDEX_WORK * automaton.rows
     if budget < 0:
         return None
     shapes, columns = shapes_of(automaton, control)

@@ -11,15 +11,8 @@ from cqest.arrays.ragged import Segments
 from cqest.arrays.ranges import locate
 from cqest.arrays.types import Codes, Floats, Offsets
 from cqest.counting.fpras.shapes import Rows
+from cqest.model import costs
 from cqest.runtime.kernel import kernel
-
-# Steps of work, fitted to the kernels.
-ROW_WORK = 3
-TREE_WORK = 50
-DRAW_WORK = 110
-PROBE_WORK = 5
-
-CALL_WORK = 50_000_000
 
 
 class Batch(NamedTuple):
@@ -81,7 +74,7 @@ def list_trees(
                         partner_of[right_holders.items[j]] = own
                     work += right_holders.starts[state + 1] - right_holders.starts[state]
                 next_row[row], first_row[state] = first_row[state], row
-                work += ROW_WORK
+                work += costs.SKETCH_ROW_WORK
         while cursor[1] < partner_count:
             other = partners[cursor[1]]
             found, label_count = 0, 0
@@ -109,7 +102,7 @@ def list_trees(
             if (
                 trees + label_count >= len(starts)
                 or used + found > len(members)
-                or (work > CALL_WORK and trees)
+                or (work > costs.KERNEL_CALL_WORK and trees)
             ):
                 return trees, work
             for i in range(label_count):
@@ -126,13 +119,13 @@ def list_trees(
                 )
                 trees += 1
                 starts[trees] = used
-            work += ROW_WORK * found + TREE_WORK * label_count
+            work += costs.SKETCH_ROW_WORK * found + costs.SKETCH_TREE_WORK * label_count
             cursor[1] += 1
         for i in range(reached_count):
             first_row[reached[i]] = -1
         cursor[0] += 1
         cursor[1] = 0
-        if work > CALL_WORK:
+        if work > costs.KERNEL_CALL_WORK:
             break
     return trees, work
 
@@ -183,7 +176,7 @@ def draw_trees(
                 found += (rows.label[row] == label) & (held_by[rows.right[row]] == other)
                 row += 1
                 work += 1
-        if used + found > len(members) or (work > CALL_WORK and tree):
+        if used + found > len(members) or (work > costs.KERNEL_CALL_WORK and tree):
             return tree, work
         for i in range(found):
             members[used] = matches[i]
@@ -192,6 +185,10 @@ def draw_trees(
         starts[tree + 1] = used
         batch.origins[tree, 2] = label
         batch.log_weights[tree] = -log_total(matches, 0, found, rates)
-        work += DRAW_WORK + ROW_WORK * found + PROBE_WORK * (left.starts[own + 1] - left.starts[own])
+        work += (
+            costs.SKETCH_DRAW_WORK
+            + costs.SKETCH_ROW_WORK * found
+            + costs.SKETCH_PROBE_WORK * (left.starts[own + 1] - left.starts[own])
+        )
         work += right.starts[other + 1] - right.starts[other]
     return len(drawn), work

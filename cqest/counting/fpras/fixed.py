@@ -9,6 +9,7 @@ import numpy as np
 from cqest.arrays.types import Codes, Offsets
 from cqest.counting.automaton import Automaton
 from cqest.counting.fpras.shapes import Rules, Shape, Split
+from cqest.model import costs
 from cqest.runtime.control import Control
 
 
@@ -27,7 +28,7 @@ def shapes_of(automaton: Automaton, control: Control) -> tuple[list[Shape], Offs
     A root with several children gives way to the farthest leaf, since a root with one child costs no
     variance, and a long trunk can be guided.
     """
-    control.reserve(60 * automaton.rows, "the automaton's index")
+    control.reserve(costs.SKETCH_INDEX_BYTES * automaton.rows, "the automaton's index")
     tables = _useful_rows(automaton, control)
     root = len(tables) - 1
     if len(tables[root].links) > 1:

@@ -14,13 +14,11 @@ from cqest.counting.fpras.combine import Batch
 from cqest.counting.fpras.layer import Layer
 from cqest.counting.fpras.meter import Meter
 from cqest.counting.fpras.origins import StoredOrigins, capped
+from cqest.model import costs
 from cqest.model.errors import LimitError
 from cqest.runtime.kernel import kernel
 
 MAX_CLASSES = 2**30
-CLASS_BYTES = 64
-RECORD_BYTES = 112  # Held in pieces, and then once more as a whole.
-BIG_INTEGER_WORK = 60
 
 
 class Table(NamedTuple):
@@ -55,7 +53,10 @@ class Merger:
             assert left.counts is not None and right.counts is not None
             sizes = [left.counts[batch.origins[:, 0]], right.counts[batch.origins[:, 1]]]
             np.add.at(self._counts, classes, sizes[0].astype(self._counts.dtype) * sizes[1])
-            self._meter.spend(trees * (BIG_INTEGER_WORK if self._counts.dtype == object else 5))
+            self._meter.spend(
+                trees
+                * (costs.SKETCH_BIG_COUNT_WORK if self._counts.dtype == object else costs.SKETCH_COUNT_WORK)
+            )
         if self._records is not None:
             record = (
                 classes,
@@ -86,7 +87,9 @@ class Merger:
             classes = 1 << (self._size + trees - 1).bit_length()
         if table.sets.starts[self._size] + entries > members:
             members = members // 4 + int(table.sets.starts[self._size]) + entries
-        self._meter.reserve(CLASS_BYTES * classes + 4 * members + RECORD_BYTES * self._record_count)
+        self._meter.reserve(
+            costs.SKETCH_CLASS_BYTES * classes + 4 * members + costs.SKETCH_RECORD_BYTES * self._record_count
+        )
         if max(classes, self._record_count) > MAX_CLASSES:
             raise LimitError(f"one node has more than {MAX_CLASSES:,} state sets or back-pointers")
         table.sets.items.resize(members, refcheck=False)

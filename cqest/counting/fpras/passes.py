@@ -17,9 +17,9 @@ from cqest.counting.fpras.origins import MAX_RANK, Choice, Origins
 from cqest.counting.fpras.shapes import Shape, Span, child_spans
 from cqest.counting.fpras.step import Source, Step
 from cqest.counting.problem import Answers
+from cqest.model import costs
 from cqest.runtime.control import Control
-
-_SPLIT_BYTES = 300
+from cqest.runtime.memory import Account
 
 # For each span that a pass makes, children first: the spans below each of its splits.
 Layout = dict[Span, list[tuple[Span, ...]]]
@@ -34,7 +34,7 @@ def lay_out(shapes: list[Shape], shared: Callable[[int], bool], control: Control
         for position in sorted(positions.pop(shape, ()), reverse=True):
             splits += 1 + len(shapes[shape].splits)
             control.check()
-            control.reserve(_SPLIT_BYTES * splits, "the list of spans")
+            control.reserve(costs.SKETCH_SPLIT_BYTES * splits, "the list of spans")
             span = Span(shape, position)
             layout[span] = [
                 tuple(Span(c.shape, 0) if shared(c.shape) else c for c in child_spans(shapes, span, split))
@@ -51,6 +51,7 @@ class Outcome:
     """The root of a pass: a `Sketch`, and also a `Listing` if nothing was dropped.
 
     `columns`, if given, says which place of the post-order each column of an answer comes from.
+    `account` keeps the back-pointers on the ledger.
     """
 
     shapes: list[Shape]
@@ -59,6 +60,7 @@ class Outcome:
     log_count: float
     exact_count: int | None
     work: float
+    account: Account
     columns: Offsets | None = None
 
     @property
@@ -130,7 +132,6 @@ class Pass:
 
     def store(self, span: Span, layer: Layer) -> None:
         self.layers[span] = layer
-        self.meter.wanted = 0
         if layer.origins is not None:
             self.origins[span] = layer.origins
             self.meter.held += layer.origins.bytes
@@ -141,12 +142,22 @@ class Pass:
                 self._hold(child, self.layers[child].bytes if self._parents[child] else 0)
             if not self._parents[child]:
                 del self.layers[child]
+        self.meter.reserve(0)
 
     def outcome(self, columns: Offsets | None) -> Outcome:
         root = self.layers[Span(len(self.shapes) - 1, 0)]
         count = None if root.counts is None else root.total
         log_count = math.log(count) if count else log_sum(root.log_weights)
-        return Outcome(self.shapes, self.layout, self.origins, log_count, count, self.meter.work, columns)
+        return Outcome(
+            self.shapes,
+            self.layout,
+            self.origins,
+            log_count,
+            count,
+            self.meter.work,
+            self.meter.account,
+            columns,
+        )
 
     def _hold(self, span: Span, size: int) -> None:
         self.meter.held += size - self._held.get(span, 0)

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from cqest.arrays.logs import log, log_sum, weights_of
 from cqest.arrays.ragged import Segments
 from cqest.arrays.types import Codes, Floats, Offsets
-from cqest.counting.fpras.combine import CALL_WORK
 from cqest.counting.fpras.layer import Layer, single_class
 from cqest.counting.fpras.meter import Meter
 from cqest.counting.fpras.origins import Choice, capped
 from cqest.counting.fpras.shapes import Rows
+from cqest.model import costs
 from cqest.runtime.kernel import kernel
 
 
@@ -92,7 +92,7 @@ def _count_labels(rows: Rows, sets: Segments, done: int, counts: Offsets) -> tup
     label_bits, labels = np.zeros(rows.labels, np.int64), np.empty(rows.labels + 1, np.int32)
     digits = np.zeros(32, np.int64)  # Bit b of digits[d] is binary digit d of class b's count.
     work = 0
-    while done < len(counts) and work < CALL_WORK:
+    while done < len(counts) and work < costs.KERNEL_CALL_WORK:
         width, state_count, label_count = min(64, len(counts) - done), 0, 0
         for bit in range(width):
             for i in range(sets.starts[done + bit], sets.starts[done + bit + 1]):
@@ -131,7 +131,7 @@ def _find_labels(
     """
     class_of, labels = np.full(rows.labels, -1, np.int32), np.empty(rows.labels + 1, np.int32)
     work = 0
-    while done < len(order) and work < CALL_WORK:
+    while done < len(order) and work < costs.KERNEL_CALL_WORK:
         own, found = origins[order[done], 0], 0
         for i in range(sets.starts[own], sets.starts[own + 1]):
             for row in range(rows.starts[sets.items[i]], rows.starts[sets.items[i] + 1]):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,9 @@ from cqest.counting.fpras.layer import Layer
 from cqest.counting.fpras.meter import Meter, OverBudget
 from cqest.counting.fpras.passes import Layout, Outcome, Pass, lay_out
 from cqest.counting.fpras.shapes import Shape, Span
-from cqest.counting.fpras.step import WEIGH_WORK, Step
+from cqest.counting.fpras.step import Step
 from cqest.counting.fpras.survey import SHARING_RUNS, Survey
+from cqest.model import costs
 from cqest.runtime.control import Control
 
 _PILOT_SHARE = 1 / 16
@@ -38,6 +40,9 @@ class ShapeSketcher:
 
     def __init__(self, shapes: list[Shape], control: Control, columns: Offsets | None = None):
         self._shapes, self._control, self._columns = shapes, control, columns
+        rows = sum(len(rules) for rules in {split.rules for shape in shapes for split in shape.splits})
+        self._index = control.hold(costs.SKETCH_INDEX_BYTES * rows, "the automaton's index")
+        self._room = control.free
         self._lock = threading.RLock()
         self._survey: Survey | None = None
         self._schedules: dict[tuple[float, bool], _Schedule] = {}
@@ -58,11 +63,13 @@ class ShapeSketcher:
     def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> Outcome:
         with self._lock:
             if (alpha, answers) not in self._schedules:
-                self._schedules = {(alpha, answers): self._schedule(alpha, answers)}
+                self._schedules.clear()
+                self._schedules[alpha, answers] = self._schedule(alpha, answers)
             schedule = self._schedules[alpha, answers]
         if not schedule.alphas:
             return schedule.shared.outcome(self._columns)
-        with schedule.shared.meter.beside() as meter:
+        meter = Meter(self._control)
+        with closing(meter.account):
             meter.work = schedule.shared.meter.work / SHARING_RUNS
             log_pilot = -math.inf
             if schedule.alphas.keys() & self.survey.log_contexts.keys():
@@ -98,23 +105,25 @@ class ShapeSketcher:
 
     def _schedule(self, alpha: float, answers: bool) -> _Schedule:
         shapes, control = self._shapes, self._control
-        shared = Pass(shapes, lay_out(shapes, lambda _: True, control), Meter(control), answers)
-        exact, costs = set(), {}
+        shared = Pass(
+            shapes, lay_out(shapes, lambda _: True, control), Meter(control, room=self._room), answers
+        )
+        exact, works = set(), {}
         for span in shared.layout:
             layer = None
             if all(child.shape in exact for child in shared.children(span)):
                 layer = self._list_if_cheap(shared, span, alpha)
             if layer is None:
                 forecast = self.survey.forecasts[span.shape]
-                costs[span.shape] = 0.0 if forecast.only_counts else forecast.draws * forecast.draw_work
+                works[span.shape] = 0.0 if forecast.only_counts else forecast.draws * forecast.draw_work
             else:
                 exact.add(span.shape)
                 shared.store(span, layer)
-        alphas = _share_variance(shapes, costs, self.nodes * math.log1p(1 / alpha))
+        alphas = _share_variance(shapes, works, self.nodes * math.log1p(1 / alpha))
         # A run pays for every row of a node, so it may as well draw for about as long.
-        for shape, cost in costs.items():
+        for shape, cost in works.items():
             rows = sum(len(split.rules) for split in shapes[shape].splits)
-            alphas[shape] = max(alphas[shape], WEIGH_WORK * rows / cost if cost else 0)
+            alphas[shape] = max(alphas[shape], costs.SKETCH_WEIGH_WORK * rows / cost if cost else 0)
         return _Schedule(shared, lay_out(shapes, exact.__contains__, control), alphas)
 
     def _list_if_cheap(self, shared: Pass, span: Span, alpha: float) -> Layer | None:
@@ -130,20 +139,21 @@ class ShapeSketcher:
         except OverBudget:
             return None
         finally:
-            shared.meter.budget, shared.meter.wanted = math.inf, 0
+            shared.meter.budget = math.inf
+            shared.meter.reserve(0)
 
 
-def _share_variance(shapes: list[Shape], costs: dict[int, float], log_moment: float) -> dict[int, float]:
+def _share_variance(shapes: list[Shape], works: dict[int, float], log_moment: float) -> dict[int, float]:
     """An α for each shape, such that Σ ln(1 + 1/α) over the nodes of any tree is at most `log_moment`.
 
     Work is least when each term goes with the root of the shape's cost. A cost of 0 marks a shape that never
     drops anything.
     """
-    least = math.sqrt(max(costs.values(), default=0)) / _MOST_UNEVEN
-    shares = {shape: max(least, math.sqrt(cost)) for shape, cost in costs.items() if cost}
+    least = math.sqrt(max(works.values(), default=0)) / _MOST_UNEVEN
+    shares = {shape: max(least, math.sqrt(cost)) for shape, cost in works.items() if cost}
     total = _heaviest_tree(shapes, shares)
     alphas = {shape: 1 / math.expm1(min(log_moment * share / total, 100)) for shape, share in shares.items()}
-    return {shape: alphas.get(shape, math.inf) for shape in costs}
+    return {shape: alphas.get(shape, math.inf) for shape in works}
 
 
 def _heaviest_tree(shapes: list[Shape], weights: dict[int, float]) -> float:

@@ -15,27 +15,17 @@ import numpy as np
 from cqest.arrays.logs import log_sum, log_totals, weights_of
 from cqest.arrays.ragged import select_segments
 from cqest.arrays.types import Floats
-from cqest.counting.fpras.combine import (
-    DRAW_WORK,
-    PROBE_WORK,
-    ROW_WORK,
-    TREE_WORK,
-    draw_trees,
-    empty_batch,
-    head_of,
-    list_trees,
-)
+from cqest.counting.fpras.combine import draw_trees, empty_batch, head_of, list_trees
 from cqest.counting.fpras.layer import NO_CHILD, Layer
 from cqest.counting.fpras.merge import Merger
 from cqest.counting.fpras.meter import Meter
 from cqest.counting.fpras.origins import StoredOrigins
 from cqest.counting.fpras.root import count_root, root_work
 from cqest.counting.fpras.shapes import Rules
+from cqest.model import costs
 
 BATCH_TREES = 1 << 16
 BATCH_ENTRIES = 1 << 21
-SPLIT_WORK = 40_000  # What Python adds to each pass over a split.
-WEIGH_WORK = 25
 
 # The share of a guided scale that stays plain, which bounds the work when a guide is far too small.
 PLAIN_SHARE = 1 / 8
@@ -64,13 +54,22 @@ class Source:
     def listing_work(self) -> float:
         pairs = min(self.matches, len(self.left) * len(self.right))
         trees = min(self.matches, pairs * self.rules.rows.labels)
-        return ROW_WORK * self.matches + TREE_WORK * trees + pairs * _mean_set(self.right)
+        return (
+            costs.SKETCH_ROW_WORK * self.matches
+            + costs.SKETCH_TREE_WORK * trees
+            + pairs * _mean_set(self.right)
+        )
 
     @property
     def work_of_a_draw(self) -> float:
         """Roughly. A class is drawn through one of its states, so large ones come up more often."""
         matches = self.matches / max(1, len(self.left) * len(self.right) * self.rules.rows.labels)
-        return DRAW_WORK + ROW_WORK * matches + 2 * PROBE_WORK * _mean_set(self.left) + _mean_set(self.right)
+        return (
+            costs.SKETCH_DRAW_WORK
+            + costs.SKETCH_ROW_WORK * matches
+            + 2 * costs.SKETCH_PROBE_WORK * _mean_set(self.left)
+            + _mean_set(self.right)
+        )
 
 
 @dataclass(eq=False)
@@ -100,7 +99,7 @@ class Step:
         """What listing is sure to cost."""
         if self.only_counts:
             return self.listing_work / 64
-        return ROW_WORK * sum(source.matches for source in self.sources)
+        return costs.SKETCH_ROW_WORK * sum(source.matches for source in self.sources)
 
     def drawing_work(self, alpha: float) -> float:
         return sum(
@@ -123,7 +122,7 @@ class Step:
         merger = Merger(self.states, self.meter, self.answers, self._count_type())
         for split, source in enumerate(self.sources):
             rows, left, right = source.rules.rows, source.left, source.right
-            self.meter.spend(SPLIT_WORK + ROW_WORK * len(source.rules))
+            self.meter.spend(costs.SKETCH_SPLIT_WORK + costs.SKETCH_ROW_WORK * len(source.rules))
             if not source.matches:
                 continue
             self.meter.reserve(4 * len(right.sets.items) + 40 * len(source.rules))
@@ -147,7 +146,11 @@ class Step:
         """Keep each class with probability min(1, α × weight × Σ 1/x(s)), and divide its weight by that."""
         log_rates = log_totals(layer.sets, self._log_rates(layer.log_masses))
         log_chances = np.minimum(0, math.log(alpha) + layer.log_weights + log_rates)
-        self.meter.spend(SPLIT_WORK + 3 * len(layer.sets.items) + WEIGH_WORK * (len(layer) + self.states))
+        self.meter.spend(
+            costs.SKETCH_SPLIT_WORK
+            + 3 * len(layer.sets.items)
+            + costs.SKETCH_WEIGH_WORK * (len(layer) + self.states)
+        )
         if not log_chances.any():
             return layer
         kept = rng.standard_exponential(len(layer)) >= -log_chances
@@ -174,7 +177,9 @@ class Step:
         """ln floor(s): over splits and labels, the sum of the largest m(τ). It is at most the weight of s."""
         floors = np.full(self.states, -math.inf)
         for source in self.sources:
-            self.meter.spend(SPLIT_WORK + WEIGH_WORK * (len(source.rules) + self.states))
+            self.meter.spend(
+                costs.SKETCH_SPLIT_WORK + costs.SKETCH_WEIGH_WORK * (len(source.rules) + self.states)
+            )
             if source.matches:
                 rows, pairs = source.rules.alternatives
                 largest = np.maximum.reduceat(source.log_masses[rows.items], rows.starts[:-1])
@@ -207,7 +212,7 @@ class Step:
         rows, left, right = source.rules.rows, source.left, source.right
         entries = len(left.sets.items) + len(right.sets.items)
         self.meter.reserve(12 * entries + 40 * len(source.rules))
-        self.meter.spend(SPLIT_WORK + WEIGH_WORK * len(source.rules))
+        self.meter.spend(costs.SKETCH_SPLIT_WORK + costs.SKETCH_WEIGH_WORK * len(source.rules))
         rates = weights_of(self._log_rates(self.log_floors))
         # Only live rows take part, since a multinomial gives its rounding error to the last entry.
         live = np.flatnonzero(self._terms[split]).astype(np.int32)

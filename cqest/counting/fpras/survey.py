@@ -17,7 +17,8 @@ from cqest.counting.fpras.layer import Layer
 from cqest.counting.fpras.meter import Meter
 from cqest.counting.fpras.passes import Pass, lay_out
 from cqest.counting.fpras.shapes import Shape, count_spans
-from cqest.counting.fpras.step import PLAIN_SHARE, SPLIT_WORK, WEIGH_WORK, Step
+from cqest.counting.fpras.step import PLAIN_SHARE, Step
+from cqest.model import costs
 from cqest.runtime.control import Control
 
 # A shape is listed once for all runs if that costs no more than sketching it in this many.
@@ -25,10 +26,8 @@ SHARING_RUNS = 8
 
 _MOST_SHARED_WORK = 2e9  # The layer stays in memory through all the runs.
 _DRAWS = 1000
-_CONTEXT_WORK_A_ROW = 1000
 _MOST_CONTEXT_WORK = 3e8
 _LEAST_GAIN_OF_A_GUIDE = 3
-_UNSEEN_DRAW_WORK = 300
 
 
 @dataclass
@@ -49,7 +48,7 @@ class Survey:
         self.spans = count_spans(shapes)
         meter = Meter(control)
         rows = sum(len(split.rules) for shape in shapes for split in shape.splits)
-        bounds = log_context_bounds(shapes, min(_CONTEXT_WORK_A_ROW * rows, _MOST_CONTEXT_WORK), meter)
+        bounds = log_context_bounds(shapes, min(costs.SKETCH_CONTEXT_WORK * rows, _MOST_CONTEXT_WORK), meter)
         self.forecasts: dict[int, Forecast] = {}
         log_guided = self._sketch_roughly(bounds, meter)
         self.log_contexts: dict[int, Floats] = {}
@@ -107,16 +106,18 @@ class Survey:
 
 def _forecast(step: Step, shape: Shape) -> Forecast:
     rows = sum(len(split.rules) for split in shape.splits)
-    fixed_work = 2 * (SPLIT_WORK * len(shape.splits) + WEIGH_WORK * rows)
+    fixed_work = 2 * (costs.SKETCH_SPLIT_WORK * len(shape.splits) + costs.SKETCH_WEIGH_WORK * rows)
     if step.only_counts:
-        return Forecast(1, 0, [step.listing_work / max(1, len(step.sources[0].left))], SPLIT_WORK, 1, True)
+        return Forecast(
+            1, 0, [step.listing_work / max(1, len(step.sources[0].left))], costs.SKETCH_SPLIT_WORK, 1, True
+        )
     pair_work = [
         source.listing_work / (len(source.left) * len(source.right)) if source.matches else 1.0
         for source in step.sources
     ]
     seen = np.count_nonzero(step.log_floors > -math.inf)
     if not seen:
-        return Forecast(max(1, rows), _UNSEEN_DRAW_WORK, pair_work, fixed_work, 1, False)
+        return Forecast(max(1, rows), costs.SKETCH_UNSEEN_DRAW_WORK, pair_work, fixed_work, 1, False)
     draws = float(step.shares.sum())
     draw_work = step.drawing_work(_DRAWS) / (_DRAWS * draws)
     if any(source.left.counts is None or source.right.counts is None for source in step.sources):

@@ -30,14 +30,13 @@ from cqest.counting.walks.lanes import (
 )
 from cqest.counting.walks.words import LANES, Frontier, PackedSets
 from cqest.counting.weights import RunWeights
+from cqest.model import costs
 from cqest.runtime.control import Control
 
 ROUNDING = 1e-9
 """U is widened by this much for each node, which covers the rounding of logarithms."""
 
 _HUB_DEGREE = 100
-_NODE_WORK, _TRIAL_WORK, _ENTRY_WORK = 100_000, 100, 15
-_ENTRY_BYTES = 64
 _BATCHES_AT_ONCE = 8
 _NO_INDEX = Segments(np.empty(0, np.int64), np.empty(0, np.int32))
 
@@ -47,6 +46,9 @@ class LabelWalk:
 
     def __init__(self, automaton: Automaton, control: Control):
         self.nodes, self.control = automaton.nodes, control
+        states = sum(node.states for node in self.nodes)
+        self._account = control.hold(costs.WALK_STATE_BYTES * states, "the weights of the walk")
+        self.room = control.free
         self.root = len(self.nodes) - 1
         self.used = self._used_labels()
         self._by_label: dict[int, Segments] = {}
@@ -137,7 +139,7 @@ class _Batch:
         self.lanes = Lanes(np.array([0, n]), np.arange(n), np.zeros(n, np.int64))
         self.log_chance = np.zeros(n)  # Infinite once a trial is dead.
         self.labels = np.tile([used[0] for used in walk.used], (n, 1)) if answers else None
-        self.work = float(_NODE_WORK * len(self.nodes))
+        self.work = float(costs.WALK_NODE_WORK * len(self.nodes))
 
     def run(self) -> Trials:
         # Visits are generators on a stack of our own, as a tree may be deeper than Python's stack.
@@ -210,7 +212,7 @@ class _Batch:
             self.labels[:, index] = labels
         lane_before = self.lanes.of_trial
         self.lanes = Lanes.by_key(lane_before * (node.labels + 1) + labels)
-        self.work += _TRIAL_WORK * self.n
+        self.work += costs.WALK_TRIAL_WORK * self.n
         leaders = self.lanes.leaders
         rows = self._find_label(index, live, lane_before[leaders], labels[leaders])
         by_share = np.flatnonzero(log_by_share > -np.inf)
@@ -271,7 +273,7 @@ class _Batch:
             )
             if filled < 0:
                 room = 4 * self._spend(room)
-        self.work += _ENTRY_WORK * steps
+        self.work += costs.WALK_ENTRY_WORK * steps
         self._spend(filled)
         return found.trimmed()
 
@@ -291,7 +293,7 @@ class _Batch:
             for start, target in steps:
                 frontier.push(start, target, self.control.check)
             yield first, end, frontier.take()
-        self.work += frontier.work + _TRIAL_WORK * lanes * (len(steps) + 2)
+        self.work += frontier.work + costs.WALK_TRIAL_WORK * lanes * (len(steps) + 2)
 
     def _push(self, through: list[int], live: Lists) -> Lists:
         sizes, parts, total = [], [], 0
@@ -317,9 +319,9 @@ class _Batch:
         self.log_chance -= log(sizes)[lanes.of_trial]
 
     def _spend(self, entries: int | np.integer, held: int = 0) -> int:
-        size = _ENTRY_BYTES * (int(entries) + held)
-        if len(self.lanes.offsets) > 2 and size * _BATCHES_AT_ONCE > self.control.memory:
+        size = costs.WALK_ENTRY_BYTES * (int(entries) + held)
+        if len(self.lanes.offsets) > 2 and size * _BATCHES_AT_ONCE > self.walk.room:
             raise _Crowded
         self.control.reserve(size, "one trial of the walk")
-        self.work += _ENTRY_WORK * int(entries)
+        self.work += costs.WALK_ENTRY_WORK * int(entries)
         return int(entries)

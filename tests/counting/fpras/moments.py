@@ -17,7 +17,7 @@ def force_sampling(monkeypatch, mode):
         return step.draw(alpha, rng) if mode == "draw" else step.thin(step.list_all(), alpha, rng)
 
     monkeypatch.setattr(Survey, "worth_sharing", lambda *_: -1)
-    monkeypatch.setattr("cqest.counting.fpras.sketcher.WEIGH_WORK", 0)
+    monkeypatch.setattr("cqest.model.costs.SKETCH_WEIGH_WORK", 0)
     monkeypatch.setattr(Step, "sketch", sketch)
 
 

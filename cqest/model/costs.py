@@ -1,0 +1,77 @@
+"""What things cost. The constants steer choices of plan and method, and never bear on a result's guarantee.
+
+A name that ends in `_WORK` is in *steps* of roughly a nanosecond or two, such as one row pushed through a
+node. Work is counted and never timed, so that choices depend on the seed and the data alone. A name that
+ends in `_BYTES` is in bytes. The comment says what each is for one of.
+"""
+
+# Conditions that are tested on values.
+COMPARE_WORK = 3  # a comparison of two codes
+LOOKUP_WORK = 15  # a column of a row that is looked up in a table
+PREDICATE_WORK = 100  # a row on which the database evaluates a condition
+
+# The multiway join, and the bags that it builds.
+JOIN_CHUNK_WORK = 30_000  # a chunk of partial answers
+JOIN_CANDIDATE_WORK = 4  # a candidate value, in one table
+JOIN_ROW_WORK = 30  # a partial answer that is kept
+BAG_ROW_WORK = 200  # a row of a bag that is joined, sorted and weighed
+BAG_CANDIDATE_WORK = 25  # a candidate that is tried for a bag
+BAG_ROW_BYTES = 48  # a row of a bag, with room to sort and weigh it
+BAG_CELL_BYTES = 16  # a column of that row
+INEQUALITY_VISIT_WORK = 20  # a value on one level of a joined inequality
+
+# Testing whether given values are an answer.
+SEARCH_WORK = 1_000  # an existential variable of a row, as a first guess
+ORDERED_SEARCH_SPEEDUP = 8  # a ratio: answers in order against scattered ones
+ACCEPT_ROW_WORK = 2  # a row of the automaton, for 64 trees
+ACCEPT_NODE_WORK = 10_000  # a node, for 64 trees
+
+# Exact counts.
+SUBSET_ROW_WORK = 50  # a row, before the subset construction can say what the rest would cost
+SUM_PASS_ROWS = 100  # in rows of Python's integers: the fixed cost of a pass over a node
+RANK_BYTES = 16  # an answer of a union's branch that is listed
+
+# The walk over bags.
+BAG_STEP_WORK = 40_000  # a bag, for a batch
+BAG_TRIAL_WORK = 40  # a bag, for a trial
+TRIAL_START_WORK = 10  # a trial
+
+# The walk over an automaton.
+WALK_NODE_WORK = 100_000  # a node, for a batch
+WALK_TRIAL_WORK = 100  # a node, for a trial
+WALK_ENTRY_WORK = 15  # a live state or row of a trial
+WALK_ENTRY_BYTES = 64  # the same
+WALK_STATE_BYTES = 24  # a state of a node, with its weight and its range of rows
+
+# The FPRAS.
+SKETCH_SETUP_WORK = 300  # a row, before the FPRAS can say what the rest would cost
+SKETCH_INDEX_WORK = 20  # a row that is indexed
+SKETCH_INDEX_BYTES = 60  # the same
+SKETCH_SPLIT_WORK = 40_000  # a pass over a split: what Python adds
+SKETCH_SPLIT_BYTES = 300  # a split at one position
+SKETCH_WEIGH_WORK = 25  # a row or a state that is weighed
+SKETCH_ROW_WORK = 3  # a row that matches
+SKETCH_TREE_WORK = 50  # a tree that is listed
+SKETCH_DRAW_WORK = 110  # a tree that is drawn
+SKETCH_UNSEEN_DRAW_WORK = 300  # the same, at a node where the survey saw none
+SKETCH_PROBE_WORK = 5  # a state of a drawn child
+SKETCH_CONTEXT_WORK = 1_000  # a row: what may be spent on counting contexts
+SKETCH_COUNT_WORK = 5  # a tree whose exact count is a word
+SKETCH_BIG_COUNT_WORK = 60  # a tree whose exact count is a Python integer
+SKETCH_CLASS_BYTES = 64  # a class of trees
+SKETCH_RECORD_BYTES = 112  # a back-pointer, held in pieces and then once more as a whole
+KERNEL_CALL_WORK = 50_000_000  # a call of a kernel, between two looks at the clock
+
+# The models of cqest.automata.
+DFA_ROW_WORK = 10  # a transition at one position
+WORD_POSITION_BYTES = 2_000  # a position of a word
+TREE_TRANSITION_BYTES = 400  # a transition of a tree automaton
+TREE_SPLIT_BYTES = 200  # a way to split a size between two children
+NESTED_TRANSITION_BYTES = 700  # a transition made from nested words
+CIRCUIT_ROW_BYTES = 200  # a row made from a circuit
+LETTER_PREFIX_WORK = 1_000  # a prefix, when an alphabet is split into classes
+LETTER_PREFIX_BYTES = 400  # the same
+LETTER_PAIR_WORK = 500  # a class of letters with a set of states
+LETTER_PAIR_BYTES = 200  # the same
+LETTER_DRAW_WORK = 200  # a word that is drawn
+LETTER_CELL_WORK = 10  # a transition, for that word
