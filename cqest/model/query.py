@@ -141,6 +141,10 @@ class Query:
     offset: int = 0
     parameters: Mapping[str, object] = field(default_factory=dict)
 
+    def after_limit(self, answers: int) -> int:
+        rest = max(0, answers - self.offset)
+        return rest if self.limit is None else min(self.limit, rest)
+
     @property
     def joins(self) -> bool:
         return any(len(branch.atoms + branch.absent) > 1 for branch in self.branches)
