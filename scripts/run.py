@@ -14,11 +14,16 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = ROOT / ".venv"
-PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
+PYTHON = PROGRAMS / ("python.exe" if os.name == "nt" else "python")
 
 
 def run_module(*arguments: str) -> None:
-    status = subprocess.call([str(PYTHON), "-m", *arguments], cwd=ROOT)
+    run(PYTHON, "-m", *arguments)
+
+
+def run(*command: str | Path) -> None:
+    status = subprocess.call(command, cwd=ROOT)
     if status:
         sys.exit(status)
 
@@ -63,6 +68,7 @@ def main() -> None:
         run_module("ruff", "check", ".")
         run_module("ruff", "format", "--check", ".")
         run_module("mypy")
+        run(PROGRAMS / "lint-imports")
     elif command in ("-h", "--help"):
         print(__doc__)
     else:
