@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from cqest.backends.duckdb import FailedOnData, Loaded, open_session
 from cqest.counting import race
-from cqest.counting.race.verdict import Window, exact_estimate
 from cqest.model.errors import CqestError
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, flag, whole_number
@@ -57,7 +56,7 @@ def estimate_cardinality(
             query = session.translate(sql, params, rows=False, whole_because=whole_because)
             may_sum = method in ("auto", "exact")
             if may_sum and (count := session.count_directly(query)) is not None:
-                return exact_estimate(Window(query.limit, query.offset)(count), "exact", options, control)
+                return race.exact_estimate(query.after_limit(count), "exact", options, control)
             loaded = session.load(query, may_sum=may_sum)
         return PreparedQuery(query, loaded, control)._estimate(options, control)
 
@@ -155,7 +154,7 @@ class PreparedQuery:
 
     def _estimate(self, options: Options, control: Control) -> Estimate:
         problem = self._problem(control, answers=False)
-        return race.count(problem, options, control, limit=self._query.limit, offset=self._query.offset)
+        return race.count(problem, options, control, self._query.after_limit)
 
     def _sample(self, n: int, replace: bool, options: Options, control: Control) -> pa.Table:
         problem = self._problem(control, answers=True)

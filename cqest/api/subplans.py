@@ -7,7 +7,6 @@ from dataclasses import replace
 from cqest.api.queries import Connection, Parameters, Sql, controlled
 from cqest.backends.duckdb import open_session
 from cqest.counting import race
-from cqest.counting.race.verdict import exact_estimate
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, whole_number
 from cqest.model.query import Query
@@ -50,7 +49,7 @@ def estimate_subplans(
             if count is None:
                 estimate = race.count(joins.problem(subset), options, control)
             else:
-                estimate = exact_estimate(count, "exact", options, control)
+                estimate = race.exact_estimate(count, "exact", options, control)
             aliases = frozenset(branch.atoms[atom].name for atom in subset)
             estimates[aliases], spent = replace(estimate, seconds=estimate.seconds - spent), estimate.seconds
         return estimates

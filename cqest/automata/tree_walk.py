@@ -48,7 +48,7 @@ class TreeWalk:
         trees = count_runs(grammar.without_states(), self._size, control)
         self._draws_runs = bool(runs.logs[-1, -1] <= trees.logs[-1, -1])
         self._source = runs if self._draws_runs else trees
-        self.log_bound = float(self._source.logs[-1, -1])
+        self.log_bound, self.nodes = float(self._source.logs[-1, -1]), 2 * self._size
         self._by_label = group_by(grammar.rules[:, 1], int(grammar.rules[:, 1].max(initial=0)) + 1)
 
     def run(self, n: int, rng: np.random.Generator, answers: bool) -> Trials:

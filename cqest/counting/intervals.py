@@ -10,6 +10,9 @@ import numpy as np
 
 from cqest.arrays.types import Floats
 
+FINEST_GAP = 1e-9
+"""No interval can be narrower than its allowance for rounding, so none is planned to be."""
+
 _LARGEST_STAKE = 0.95
 _FEWEST_EMPIRICAL_RUNS = 8
 _HORIZON = 100
@@ -29,6 +32,14 @@ class Reading:
 def threshold(delta: float, share: float = 1.0) -> float:
     """ln(2 / (share * delta)), also for a delta so small that the quotient is no float."""
     return math.log(2 / share) - math.log(delta)
+
+
+def rounding_allowance(log_count: float, nodes: int) -> float:
+    """How far the logarithm of a count that floats have summed over so many nodes can be from the true one.
+
+    At each node a sum of up to 2**27 terms loses as many roundings, and a logarithm up to 64 of its own size.
+    """
+    return max(1, nodes) * (2**27 + 64 * abs(log_count)) * 2**-53
 
 
 def _log(value: float) -> float:

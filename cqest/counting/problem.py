@@ -48,6 +48,10 @@ class Walk(Protocol):
     def log_bound(self) -> float:
         """ln U, or -inf if there is certainly no answer."""
 
+    @property
+    def nodes(self) -> int:
+        """How many sums of floats, each built on earlier ones, make U. The race allows for their rounding."""
+
     def run(self, n: int, rng: np.random.Generator, answers: bool) -> Trials:
         """Make n trials. Several threads may call this at once."""
 

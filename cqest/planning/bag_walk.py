@@ -14,7 +14,6 @@ import numpy as np
 from cqest.arrays.logs import running_shares
 from cqest.arrays.ranges import draw_rows, expand_ranges, running_sums
 from cqest.arrays.types import Floats, Offsets
-from cqest.counting.walks.labels import ROUNDING
 from cqest.model import costs
 from cqest.planning.checks import Check, lookup_work, passing, present_in
 from cqest.planning.eliminate import Elimination, Factor, Step
@@ -54,8 +53,7 @@ class BagWalk:
 
     def __init__(self, elimination: Elimination, control: Control, *, answers: bool):
         self.elimination, self.control = elimination, control
-        self.log_bound = elimination.log_bound + ROUNDING * len(elimination.steps)
-        self._first_weight = math.exp(-ROUNDING * len(elimination.steps))
+        self.log_bound, self.nodes = elimination.log_bound, len(elimination.steps)
         self._stages: list[_Stage] = []
         self._kept: list[frozenset[int]] = []
         waiting = list(elimination.checks)
@@ -73,7 +71,7 @@ class BagWalk:
             needed |= reads | step.message.table.scope
 
     def run(self, n: int, rng: np.random.Generator) -> Outcome:
-        places, weights, values = np.arange(n), np.full(n, self._first_weight), Batch({}, n)
+        places, weights, values = np.arange(n), np.ones(n), Batch({}, n)
         work: float = costs.TRIAL_START_WORK * n
         for stage, kept in zip(self._stages, self._kept, strict=True):
             self.control.check()

@@ -27,7 +27,7 @@ class TreeWalk:
         self._tree = TableTree(query.tables, query.head, root)
         self._walk = LabelWalk(self._tree.automaton, query.control)
         self._labels = answers or bool(self.conditions)
-        self.log_bound = self._walk.log_bound
+        self.log_bound, self.nodes = self._walk.log_bound, self._walk.nodes
 
     def tests_slower_than(self, work: float) -> bool:
         """Whether a pilot says that searching for one trial's witness takes more than `work`."""

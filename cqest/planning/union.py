@@ -87,6 +87,7 @@ class UnionWalk:
     def __init__(self, parts: Sequence[Part], walks: Sequence[BagWalk | TreeWalk]):
         self.parts, self.walks = parts, walks
         self.log_bound = log_sum(np.array([walk.log_bound for walk in walks]))
+        self.nodes = 1 + max(walk.nodes for walk in walks)
 
     def run(self, n: int, rng: np.random.Generator, answers: bool) -> Trials:
         chosen = _by_share([walk.log_bound for walk in self.walks], n, rng)

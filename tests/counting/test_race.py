@@ -14,14 +14,17 @@ from cqest.counting import race
 from cqest.counting.intervals import Reading
 from cqest.counting.language import Language
 from cqest.counting.problem import Trials
-from cqest.counting.race.verdict import Verdict, Window
+from cqest.counting.race.running_estimate import RunningEstimate
 from cqest.model.options import Options
+from cqest.model.query import Query
 from cqest.runtime.control import Control
 from tests.counting.small_automata import full_chain, random_automaton, runs_by_tree
 
 
 class Coin:
     """A problem of `size` answers whose walk has the bound `bound`, and which has no other method."""
+
+    nodes = 1
 
     def __init__(self, size, bound, control=None, stop_after=math.inf, width=1):
         self.size, self.bound, self.log_bound = size, bound, math.log(bound)
@@ -54,7 +57,9 @@ class SlackLanguage(Language):
 
 
 def count(problem, control=None, limit=None, offset=0, **options):
-    return race.count(problem, Options(**options), control or Control(), limit=limit, offset=offset)
+    return race.count(
+        problem, Options(**options), control or Control(), Query((), (), "", (), limit, offset).after_limit
+    )
 
 
 @pytest.mark.parametrize(
@@ -129,10 +134,11 @@ def test_a_seed_gives_the_same_on_any_number_of_threads():
 
 
 def test_crossed_intervals_have_not_converged():
-    verdict = Verdict(math.log(5000), Window(), Options(), Control())
+    so_far = RunningEstimate(int, Options(), Control())
+    so_far.bound_by(math.log(5000), 1)
     for low, high in ((910, 1000), (800, 900)):
-        verdict.narrow(Reading(math.log(low), math.log(high), math.log(high), None), "walk")
-    assert verdict.finished and not verdict.estimate().converged
+        so_far.narrow(Reading(math.log(low), math.log(high), math.log(high), None), "walk")
+    assert so_far.finished and not so_far.estimate().converged
 
 
 class CrampedSketches(Coin):

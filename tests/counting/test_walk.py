@@ -68,7 +68,7 @@ def test_a_batch_that_does_not_fit_is_split_and_keeps_the_chances_of_its_paths()
             alive = trials.weights > 0
             expected = [weight_of[tuple(tree)] for tree in trials.answers[alive].tolist()]
             assert trials.weights[alive] == pytest.approx(expected)
-        mean = len(truth) / math.exp(walk.log_bound)
+        mean = min(1, len(truth) / math.exp(walk.log_bound))
         total = sum(trials.weights.sum() for trials in found)
         assert abs(total - 4 * n * mean) <= 4.5 * math.sqrt(4 * n * mean * (1 - mean)) + 1
     assert split >= 5

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from cqest.counting import race
+from cqest.counting.intervals import rounding_allowance
 from cqest.model.options import Options
 from cqest.planning.problem import QueryProblem
 from cqest.runtime.control import Control
@@ -40,7 +41,7 @@ def test_the_walk_gives_each_answer_one_over_u(cases, budget, answers):
     for seed, query, truth in cases:
         problem = problem_of(query, answers)
         walk = problem.walk(budget)
-        bound = math.exp(walk.log_bound)
+        bound = math.exp(walk.log_bound + rounding_allowance(max(0, walk.log_bound), walk.nodes))
         assert bound >= len(truth), seed
         if not bound:
             continue

@@ -27,7 +27,7 @@ class WordWalk:
         for layer in reversed(layers):
             through = alphabet.log_sizes[layer.label] + runs[-1][layer.target]
             runs.append(log_sums(layer.source, layer.states, through))
-        self.log_bound = float(runs[-1][0])
+        self.log_bound, self.nodes = float(runs[-1][0]), len(layers)
         self.runs_after = runs[-2::-1]
 
     def run(self, n: int, rng: np.random.Generator, answers: bool) -> Trials:

@@ -1,9 +1,7 @@
-"""`auto`: exact when that is cheap, else the walk, and the FPRAS once the walk has cost as much.
-
-The budget of work grows level by level. Every choice depends on counted work, so seeds reproduce.
-"""
+"""The race between the exact count, the walk and the FPRAS, for counts and for samples."""
 
 from cqest.counting.race.counts import count
+from cqest.counting.race.running_estimate import exact_estimate
 from cqest.counting.race.samples import sample
 
-__all__ = ["count", "sample"]
+__all__ = ["count", "exact_estimate", "sample"]

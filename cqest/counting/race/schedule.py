@@ -1,15 +1,14 @@
-"""How work is dealt out: growing budgets, random streams, and batches that do not depend on the threads."""
+"""How work is dealt out: growing budgets, and random streams that do not depend on the threads."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from typing import TypeVar
 
 import numpy as np
 
-from cqest.counting.problem import Sketcher, Trials, Walk
+from cqest.counting.problem import Sketcher
 from cqest.model.errors import LimitError
 from cqest.runtime.control import Control, OutOfTime
 
@@ -19,12 +18,6 @@ FIRST_BUDGET = 4e6
 """A few milliseconds: what may be spent on an exact count before the first trial."""
 
 _GROWTH = 5
-_FIRST_BATCH = 64
-_LARGEST_BATCH = 1 << 18
-_BATCH_WORK = 2e8
-_BYTES_A_STEP = 16
-_BATCHES_A_ROUND = 8
-_THREAD_WORK = 5e5
 _RUN_WORK = 2e9
 
 
@@ -87,39 +80,3 @@ def sketch_runs(
             continue
         del waiting[:width]
         yield from results
-
-
-class Rounds:
-    """Runs one walk in rounds of batches, each round sized by those before it."""
-
-    def __init__(self, walk: Walk, streams: Streams, control: Control, answers: bool):
-        self.walk, self.streams, self.control, self.answers = walk, streams, control, answers
-        self.trials, self.work = 0, 0.0
-        self._batch, self._batch_work = 0, 0.0
-
-    def work_for(self, trials: float) -> float:
-        return trials * self._batch_work / self._batch
-
-    def run(self, wanted: float) -> list[Trials]:
-        """About `wanted` trials, or fewer if that is a big step. The batches come back in order."""
-        if self._batch:
-            most_work = min(_BATCH_WORK, self.control.memory / _BYTES_A_STEP)
-            room = min(8.0, most_work / max(1.0, self._batch_work))
-            largest = min(_LARGEST_BATCH, self._batch * room)
-            size = _FIRST_BATCH * max(1, math.ceil(min(largest, wanted / 2) / _FIRST_BATCH))
-            growing = room > 2 and size < _LARGEST_BATCH
-            count = 2 if growing else 2 * max(1, int(min(_BATCHES_A_ROUND, wanted / size) / 2))
-        else:
-            size, count = _FIRST_BATCH, 2
-        rngs = self.streams.take(count)
-
-        def batch(rng: np.random.Generator) -> Trials:
-            return self.walk.run(size, rng, self.answers)
-
-        small = self._batch and self.work_for(size) < _THREAD_WORK
-        batches = [batch(rng) for rng in rngs] if small else self.control.map(batch, rngs)
-        work = sum(trials.work for trials in batches)
-        self._batch, self._batch_work = size, work / count
-        self.trials += size * count
-        self.work += work
-        return batches

@@ -33,8 +33,8 @@ from cqest.counting.weights import RunWeights
 from cqest.model import costs
 from cqest.runtime.control import Control
 
-ROUNDING = 1e-9
-"""U is widened by this much for each node, which covers the rounding of logarithms."""
+_TIE = 5e-10
+"""A is taken to reach D if their logarithms are this close."""
 
 _HUB_DEGREE = 100
 _BATCHES_AT_ONCE = 8
@@ -45,27 +45,26 @@ class LabelWalk:
     """The `Walk` of any automaton. Its answers are labels, one for each node."""
 
     def __init__(self, automaton: Automaton, control: Control):
-        self.nodes, self.control = automaton.nodes, control
-        states = sum(node.states for node in self.nodes)
+        self.tree, self.control = automaton.nodes, control
+        states = sum(node.states for node in self.tree)
         self._account = control.hold(costs.WALK_STATE_BYTES * states, "the weights of the walk")
         self.room = control.free
-        self.root = len(self.nodes) - 1
+        self.nodes, self.root = len(self.tree), len(self.tree) - 1
         self.used = self._used_labels()
         self._by_label: dict[int, Segments] = {}
         self.spine = [self.root]
-        while self.nodes[self.spine[-1]].children:
-            self.spine.append(self.nodes[self.spine[-1]].children[-1])
+        while self.tree[self.spine[-1]].children:
+            self.spine.append(self.tree[self.spine[-1]].children[-1])
         self.log_open = self._log_open()
         self.weights = RunWeights(automaton, control, {index: self.log_open[index] for index in self.spine})
 
-        root = self.nodes[self.root]
+        root = self.tree[self.root]
         below = self.log_open[root.children[0]] if root.children else 0.0
         self.root_logs = np.minimum(self.weights.sums_by(root, root.label, root.labels), below)
-        self.log_total = float(self.root_logs.max(initial=-np.inf))
-        if self.log_total > -math.inf:
-            self.root_running = np.cumsum(np.exp(self.root_logs - self.log_total))
-            self.log_total += math.log(self.root_running[-1])
-        self.log_bound = self.log_total + ROUNDING * len(self.nodes)
+        self.log_bound = float(self.root_logs.max(initial=-np.inf))
+        if self.log_bound > -math.inf:
+            self.root_running = np.cumsum(np.exp(self.root_logs - self.log_bound))
+            self.log_bound += math.log(self.root_running[-1])
         self.lists_last = self._lists_last()
 
     def run(self, n: int, rng: np.random.Generator, answers: bool) -> Trials:
@@ -83,32 +82,32 @@ class LabelWalk:
         return Trials(weights, np.concatenate(labels) if answers else None, work)
 
     def start(self, index: int) -> Offsets:
-        return self.weights.starts(self.nodes[index].state, self.nodes[index].states)
+        return self.weights.starts(self.tree[index].state, self.tree[index].states)
 
     def by_label(self, index: int) -> Segments:
-        node = self.nodes[index]
+        node = self.tree[index]
         if id(node.label) not in self._by_label:
             self._by_label[id(node.label)] = group_by(node.label, node.labels)
         return self._by_label[id(node.label)]
 
     def passes_through(self, index: int) -> bool:
         """Whether the node only moves states on: it has one label and one child."""
-        return len(self.used[index]) == 1 and len(self.nodes[index].children) == 1
+        return len(self.used[index]) == 1 and len(self.tree[index].children) == 1
 
     def _used_labels(self) -> list[Offsets]:
         found: dict[int, Offsets] = {}
-        for node in self.nodes:
+        for node in self.tree:
             if id(node.label) not in found:
                 labels = node.label[:1] if node.labels == 1 else node.label
                 found[id(node.label)] = np.flatnonzero(tally(labels, node.labels) > 0)
-        return [found[id(node.label)] for node in self.nodes]
+        return [found[id(node.label)] for node in self.tree]
 
     def _log_open(self) -> dict[int, float]:
         """For each node, the logarithm of the number of ways to label it and all nodes visited later."""
         order, stack = [], [self.root]
         while stack:
             order.append(stack.pop())
-            stack.extend(reversed(self.nodes[order[-1]].children))
+            stack.extend(reversed(self.tree[order[-1]].children))
         logs = np.cumsum([math.log(max(1, len(self.used[index]))) for index in reversed(order)])
         return dict(zip(reversed(order), logs.tolist(), strict=True))
 
@@ -133,13 +132,13 @@ class _Batch:
     def __init__(
         self, walk: LabelWalk, n: int, rng: np.random.Generator, answers: bool, drawn: dict[int, Offsets]
     ):
-        self.walk, self.nodes, self.weights, self.control = walk, walk.nodes, walk.weights, walk.control
+        self.walk, self.tree, self.weights, self.control = walk, walk.tree, walk.weights, walk.control
         self.n, self.rng, self.drawn = n, rng, drawn
         self.spine = set(walk.spine)
         self.lanes = Lanes(np.array([0, n]), np.arange(n), np.zeros(n, np.int64))
         self.log_chance = np.zeros(n)  # Infinite once a trial is dead.
         self.labels = np.tile([used[0] for used in walk.used], (n, 1)) if answers else None
-        self.work = float(costs.WALK_NODE_WORK * len(self.nodes))
+        self.work = float(costs.WALK_NODE_WORK * len(self.tree))
 
     def run(self) -> Trials:
         # Visits are generators on a stack of our own, as a tree may be deeper than Python's stack.
@@ -153,7 +152,7 @@ class _Batch:
             except StopIteration as finished:
                 stack.pop()
                 accepted = finished.value
-        return Trials(np.exp(-self.log_chance - self.walk.log_bound), self.labels, self.work)
+        return Trials(np.exp(np.minimum(0, -self.log_chance - self.walk.log_bound)), self.labels, self.work)
 
     def halves(self) -> list[_Batch]:
         """The same trials in two batches. New labels for them would favour those that need less memory."""
@@ -175,16 +174,16 @@ class _Batch:
             through = []
             while self.walk.passes_through(index):
                 through.append(index)
-                index = self.nodes[index].children[0]
+                index = self.tree[index].children[0]
             if index == self.walk.spine[-1] and self.walk.lists_last:
                 self._list_labels([*through, index], live)
                 return None
             if through:
                 live = self._push(through, live)
-        node = self.nodes[index]
+        node = self.tree[index]
         rows = self._fix_label(index, live)
         for place, (child, column) in enumerate(zip(node.children, node.child_states, strict=True)):
-            states, size = column[rows.items], self.nodes[child].states
+            states, size = column[rows.items], self.tree[child].states
             logs = rows.logs + self.weights.of_rows(node, rows.items, place + 1)
             logs[self.weights.values[child][states] == -np.inf] = -np.inf
             lane_before = self.lanes.of_trial
@@ -201,7 +200,7 @@ class _Batch:
 
     def _fix_label(self, index: int, live: Lists) -> Lists:
         """Draw each trial's label, split the lanes by it, and return their rows with that label."""
-        node, start = self.nodes[index], self.walk.start(index)
+        node, start = self.tree[index], self.walk.start(index)
         if len(self.walk.used[index]) == 1:
             low, high = start[live.items], start[live.items + 1]
             self._spend((high - low).sum())
@@ -225,7 +224,7 @@ class _Batch:
         running = self.walk.root_running
         labels = np.searchsorted(running, self.rng.random(self.n) * running[-1], side="right")
         labels = self.drawn.setdefault(self.walk.root, labels)
-        self.log_chance += self.walk.root_logs[labels] - self.walk.log_total
+        self.log_chance += self.walk.root_logs[labels] - self.walk.log_bound
         return labels, np.full(self.n, -np.inf)
 
     def _draw(self, index: int, live: Lists) -> tuple[Offsets, np.ndarray]:
@@ -245,7 +244,7 @@ class _Batch:
         )
         log_total, labels = log_totals[lanes.of_trial], np.full(self.n, DEAD)
 
-        uniform = log_total >= self.walk.log_open[index] - ROUNDING / 2
+        uniform = log_total >= self.walk.log_open[index] - _TIE
         used = self.walk.used[index]
         labels[uniform] = used[(uniforms[1, uniform] * len(used)).astype(np.int64)]
         self.log_chance[uniform] -= math.log(len(used))
@@ -254,15 +253,15 @@ class _Batch:
         by_share = np.flatnonzero(log_total > -np.inf)
         states, start = live.items[picks[by_share]], self.walk.start(index)
         low, high = start[states], start[states + 1]
-        if self.nodes[index].children:
+        if self.tree[index].children:
             rows = draw_rows(low, high, self.weights.shares(index), uniforms[1, by_share])
         else:
             rows = low + (uniforms[1, by_share] * (high - low)).astype(np.int64)
-        labels[by_share] = self.nodes[index].label[rows]
+        labels[by_share] = self.tree[index].label[rows]
         return self.drawn.setdefault(index, labels), log_total
 
     def _find_label(self, index: int, live: Lists, parents: Offsets, wanted: Offsets) -> Lists:
-        node, start = self.nodes[index], self.walk.start(index)
+        node, start = self.tree[index], self.walk.start(index)
         has_hubs = np.diff(live.offsets).max() > _HUB_DEGREE
         by_label = self.walk.by_label(index) if has_hubs else _NO_INDEX
         room, filled = node.rows + 4 * len(live.items), -1
@@ -281,10 +280,10 @@ class _Batch:
         """Push the lanes through the nodes, 64 at a time. A leaf turns its states into labels."""
         steps, size = [], 0
         for index in through:
-            node = self.nodes[index]
+            node = self.tree[index]
             steps.append((self.walk.start(index), node.child_states[0] if node.children else node.label))
             size = max(
-                size, node.states, self.nodes[node.children[0]].states if node.children else node.labels
+                size, node.states, self.tree[node.children[0]].states if node.children else node.labels
             )
         frontier, lanes = Frontier(size), len(live.offsets) - 1
         for first in range(0, lanes, LANES):
@@ -302,7 +301,7 @@ class _Batch:
             total += self._spend(sizes[-1].sum(), total)
             parts.append(sets.unpack())
         offsets, states = np.concatenate(([0], np.cumsum(np.concatenate(sizes)))), np.concatenate(parts)
-        useful = self.weights.values[self.nodes[through[-1]].children[0]][states] > -np.inf
+        useful = self.weights.values[self.tree[through[-1]].children[0]][states] > -np.inf
         if not useful.all():
             offsets, states = np.concatenate(([0], np.cumsum(useful)))[offsets], states[useful]
         return Lists(offsets, states, np.zeros(len(states)))
