@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cqest.display import text as _renderers  # noqa: F401 - importing them registers them.
 from cqest.model.errors import CqestError, CqestWarning, LimitError, QueryError, UnsupportedError
 from cqest.model.estimate import Estimate
 from cqest.model.plan import Plan

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import replace as changed
 from functools import cached_property
 from typing import TypeVar
@@ -13,14 +13,16 @@ import pyarrow as pa
 
 from cqest.backends.duckdb import FailedOnData, Loaded, open_session
 from cqest.counting import race
+from cqest.execution.problem import QueryProblem
 from cqest.model.errors import CqestError
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, flag, whole_number
 from cqest.model.plan import Plan
 from cqest.model.query import Query
-from cqest.planning.conjunction import Reader
 from cqest.planning.describe import describe
-from cqest.planning.problem import QueryProblem
+from cqest.planning.plan import QueryPlan
+from cqest.planning.planner import outline
+from cqest.relations.query import AtomTables
 from cqest.runtime.control import Control
 from cqest.runtime.progress import progress_bar
 
@@ -54,11 +56,11 @@ def estimate_cardinality(
     def count(whole_because: str) -> Estimate:
         with open_session(conn, control) as session:
             query = session.translate(sql, params, rows=False, whole_because=whole_because)
-            may_sum = method in ("auto", "exact")
-            if may_sum and (count := session.count_directly(query)) is not None:
+            if method in ("auto", "exact") and (count := session.count_directly(query)) is not None:
                 return race.exact_estimate(query.after_limit(count), "exact", options, control)
-            loaded = session.load(query, may_sum=may_sum)
-        return PreparedQuery(query, loaded, control)._estimate(options, control)
+            plan = outline(query, answers=False, method=method)
+            loaded = session.load(query, ranked=plan.needs_ranked_codes)
+        return PreparedQuery(query, loaded, control)._estimate(plan, options, control)
 
     with controlled(options) as control:
         return _or_as_written(count)
@@ -91,14 +93,38 @@ def sample_answers(
         return _or_as_written(sample)
 
 
-def explain(sql: Sql, conn: Connection = None, *, params: Parameters = None) -> Plan:
-    """What is counted, and how. This reads the data, since the plan depends on it."""
-    return _or_as_written(lambda reason: _read(sql, conn, params, Control(), reason, rows=False).plan)
+def explain(
+    sql: Sql,
+    conn: Connection = None,
+    *,
+    params: Parameters = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+) -> Plan:
+    """What is counted, and how. This reads the data, since the plan depends on it.
+
+    After `timeout` seconds it raises `LimitError`.
+    """
+    with controlled(Options(timeout=timeout, progress=progress)) as control:
+        return _or_as_written(
+            lambda why: _read(sql, conn, params, control, why, rows=False)._explain(control)
+        )
 
 
-def prepare(sql: Sql, conn: Connection = None, *, params: Parameters = None) -> PreparedQuery:
-    """Read the data of `sql` once, for any number of counts and samples."""
-    return _or_as_written(lambda reason: _read(sql, conn, params, Control(), reason, rows=True))
+def prepare(
+    sql: Sql,
+    conn: Connection = None,
+    *,
+    params: Parameters = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+) -> PreparedQuery:
+    """Read the data of `sql` once, for any number of counts and samples.
+
+    After `timeout` seconds it raises `LimitError`. Each count and sample then has a timeout of its own.
+    """
+    with controlled(Options(timeout=timeout, progress=progress)) as control:
+        return _or_as_written(lambda why: _read(sql, conn, params, control, why, rows=True))
 
 
 class PreparedQuery:
@@ -106,7 +132,7 @@ class PreparedQuery:
 
     def __init__(self, query: Query, loaded: Loaded, control: Control):
         self._query, self._loaded, self._limits = query, loaded, control
-        self._reader = Reader(loaded.coded.sizes)
+        self._tables = AtomTables(loaded.coded.sizes)
 
     def estimate(
         self,
@@ -122,7 +148,8 @@ class PreparedQuery:
         """As `estimate_cardinality`."""
         options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
         with controlled(options) as control:
-            return self._estimate(options, self._limited(control))
+            plan = outline(self._query, answers=False, method=method)
+            return self._estimate(plan, options, self._limited(control))
 
     def sample(
         self,
@@ -143,23 +170,37 @@ class PreparedQuery:
     @cached_property
     def plan(self) -> Plan:
         """As `explain`."""
-        return describe(self._query, self._problem(self._limited(Control()), answers=False))
+        return self._explain(self._limited(Control()))
 
     def _limited(self, control: Control) -> Control:
         return changed(control, memory=self._limits.memory, threads=self._limits.threads)
 
-    def _problem(self, control: Control, *, answers: bool) -> QueryProblem:
-        # A problem learns as it runs, so each call gets a new one: that way a seed always gives the same.
-        return QueryProblem(self._loaded.coded, control, answers=answers, reader=self._reader)
+    def _problem(self, plan: QueryPlan, control: Control) -> QueryProblem:
+        # A plan grows as it runs, so each call starts afresh: that way a seed always gives the same.
+        return QueryProblem(self._loaded.coded, plan, control, self._tables)
 
-    def _estimate(self, options: Options, control: Control) -> Estimate:
-        problem = self._problem(control, answers=False)
-        return race.count(problem, options, control, self._query.after_limit)
+    def _holding_data(self, control: Control) -> AbstractContextManager[object]:
+        return closing(control.hold(self._loaded.coded.nbytes, "the data of the tables"))
+
+    def _explain(self, control: Control) -> Plan:
+        control.report("planning")
+        with self._holding_data(control):
+            problem = self._problem(outline(self._query, answers=False), control)
+            exact = problem.starts_exactly()
+        atoms = [list(map(self._tables.table, branch.atoms)) for branch in self._loaded.coded.branches]
+        return describe(self._query, problem.plan, atoms, exact=exact)
+
+    def _estimate(self, plan: QueryPlan, options: Options, control: Control) -> Estimate:
+        with self._holding_data(control):
+            return race.count(self._problem(plan, control), options, control, self._query.after_limit)
 
     def _sample(self, n: int, replace: bool, options: Options, control: Control) -> pa.Table:
-        problem = self._problem(control, answers=True)
-        answers = race.sample(problem, n, options, control, replace=replace)
-        return self._loaded.decode(len(answers), problem.split(answers), control)
+        with self._holding_data(control):
+            problem = self._problem(outline(self._query, answers=True), control)
+            answers = race.sample(problem, n, options, control, replace=replace)
+            found, by_branch = len(answers), problem.split(answers)
+            del problem, answers  # Their memory is free for the rows.
+            return self._loaded.decode(found, by_branch, control)
 
 
 @contextmanager

@@ -7,10 +7,11 @@ from dataclasses import replace
 from cqest.api.queries import Connection, Parameters, Sql, controlled
 from cqest.backends.duckdb import open_session
 from cqest.counting import race
+from cqest.execution.subjoins import SubJoins
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, whole_number
 from cqest.model.query import Query
-from cqest.planning.subjoins import SubJoins, connected_subsets
+from cqest.planning.subsets import connected_subsets
 
 
 def estimate_subplans(
@@ -47,7 +48,7 @@ def estimate_subplans(
             control.report(f"{len(estimates):,} of {len(subsets):,} sub-plans")
             count = joins.shared_sum(subset) if method in ("auto", "exact") else None
             if count is None:
-                estimate = race.count(joins.problem(subset), options, control)
+                estimate = race.count(joins.problem(subset, method), options, control)
             else:
                 estimate = race.exact_estimate(count, "exact", options, control)
             aliases = frozenset(branch.atoms[atom].name for atom in subset)

@@ -12,9 +12,10 @@ from cqest.automata.model import AssignmentModel, Reduction, count_items
 from cqest.automata.tables import distinct_columns, single_answer
 from cqest.counting.language import Language
 from cqest.counting.problem import Answers
+from cqest.execution.problem import QueryProblem
 from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
 from cqest.model.options import Options
-from cqest.planning.problem import QueryProblem
+from cqest.planning.planner import outline
 from cqest.runtime.control import Control
 
 Assignment = dict[Hashable, Hashable]
@@ -104,7 +105,8 @@ class CSP(AssignmentModel[Assignment]):
         head = [self._variables[name] for name in names]
         sizes = tuple(len(variable.codes) for variable in self._variables.values())
         branch = CodedBranch(tuple(atoms), tuple(variable.number for variable in head))
-        problem = QueryProblem(CodedQuery((branch,), sizes, {}), control, answers=answers)
+        query = CodedQuery((branch,), sizes, {})
+        problem = QueryProblem(query, outline(query, answers=answers), control)
 
         def decode(rows: Answers) -> list[Assignment]:
             solutions: list[Assignment] = [{} for _ in rows]

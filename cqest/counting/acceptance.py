@@ -7,13 +7,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.arrays.types import Codes
 from cqest.counting.automaton import Automaton
 from cqest.counting.problem import Answers
-from cqest.counting.walks.words import LANES, Words
+from cqest.counting.walks.words import LANES
 from cqest.model import costs
+from cqest.relations.semirings import Bits
+from cqest.relations.sums import Factor, sum_up
 from cqest.runtime.control import Control
-from cqest.runtime.kernel import kernel
 
 
 def acceptance_work(automaton: Automaton, trees: int) -> float:
@@ -28,23 +28,10 @@ def accepted(automaton: Automaton, labels: Answers, control: Control) -> NDArray
     for first in range(0, len(labels), LANES):
         some = labels[first : first + LANES]
         bits = np.uint64(1) << np.arange(len(some), dtype=np.uint64)
-        by_state: dict[int, Words] = {}
+        by_label = {}
         for index, node in enumerate(automaton.nodes):
-            control.check()
-            by_label = np.zeros(node.labels, np.uint64)
-            np.bitwise_or.at(by_label, some[:, index], bits)
-            keys, words = node.label, by_label
-            below = list(zip(node.child_states, map(by_state.pop, node.children), strict=True))
-            for states, child_words in below[1:]:
-                keys, words = np.arange(node.rows, dtype=np.int32), words[keys] & child_words[states]
-            by_state[index] = np.zeros(node.states, np.uint64)
-            _pull(node.state, keys, words, *(below[0] if below else (keys, words)), by_state[index])
-        found[first : first + LANES] = (by_state[len(automaton.nodes) - 1][0] & bits) != 0
+            by_label[index] = Factor(node.label, np.zeros(node.labels, np.uint64))
+            np.bitwise_or.at(by_label[index].values, some[:, index], bits)
+        by_state = sum_up(automaton.for_sums, Bits(), control, values=by_label)
+        found[first : first + LANES] = (by_state[-1][0] & bits) != 0
     return found
-
-
-@kernel
-def _pull(state: Codes, left: Codes, left_words: Words, right: Codes, right_words: Words, out: Words) -> None:
-    """out[state[r]] |= left_words[left[r]] & right_words[right[r]] for each row r."""
-    for row in range(len(state)):
-        out[np.uint32(state[row])] |= left_words[np.uint32(left[row])] & right_words[np.uint32(right[row])]

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from cqest.arrays.types import Codes
+from cqest.relations.sums import SumNode
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,11 @@ class Node:
     def rows(self) -> int:
         return len(self.state)
 
+    @property
+    def for_sums(self) -> SumNode:
+        """A run is a row of the join of the nodes on their states."""
+        return SumNode(self.state, self.states, tuple(zip(self.children, self.child_states, strict=True)))
+
 
 @dataclass(frozen=True, eq=False)
 class Automaton:
@@ -45,3 +51,7 @@ class Automaton:
     @property
     def rows(self) -> int:
         return sum(node.rows for node in self.nodes)
+
+    @property
+    def for_sums(self) -> list[SumNode]:
+        return [node.for_sums for node in self.nodes]

@@ -5,8 +5,8 @@ from __future__ import annotations
 from functools import cached_property
 
 from cqest.counting.automaton import Automaton
+from cqest.counting.exact.runs import Runs
 from cqest.counting.problem import Listing, Sketcher, Walk
-from cqest.counting.runs import Runs
 from cqest.counting.walks import LabelWalk
 from cqest.model import costs
 from cqest.runtime.control import Control

@@ -5,10 +5,8 @@ from __future__ import annotations
 import unicodedata
 from dataclasses import dataclass, field
 from html import escape
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from cqest.model.plan import PlanNode
+from cqest.model.plan import PlanNode
 
 LETTER_WIDTH = 7.3
 LINE_HEIGHT = 17

@@ -6,13 +6,11 @@ import textwrap
 from collections.abc import Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 from html import escape
-from typing import TYPE_CHECKING
 
 from cqest.display.picture import printable, tree_svg
-
-if TYPE_CHECKING:
-    from cqest.model.estimate import Estimate
-    from cqest.model.plan import Plan, PlanNode
+from cqest.model.estimate import Estimate
+from cqest.model.plan import Plan, PlanNode
+from cqest.model.shown import as_html, as_text
 
 _LONGEST_ESTIMATE = 10**18
 _LONGEST_EXACT = 10**60
@@ -36,11 +34,13 @@ def format_seconds(seconds: float) -> str:
     return f"{seconds * 1000:.0f} ms" if seconds < 0.9995 else f"{seconds:,.1f} s"
 
 
+@as_text.register
 def estimate_text(estimate: Estimate) -> str:
     """One line, such as `about 1,204 (95% interval [1,150, 1,260], proven; within 5%; walk, 31 ms)`."""
     return f"{_headline(estimate)} ({'; '.join(_details(estimate))})"
 
 
+@as_html.register
 def estimate_html(estimate: Estimate) -> str:
     details = " &middot; ".join(escape(detail) for detail in _details(estimate))
     return (
@@ -72,6 +72,7 @@ def _percent(fraction: Decimal) -> str:
     return f"{(100 * fraction).normalize():f}%"
 
 
+@as_text.register
 def plan_text(plan: Plan) -> str:
     lines = [_labelled(label, text) for label, text in _facts(plan)]
     for number, branch in enumerate(plan.branches, 1):
@@ -85,6 +86,7 @@ def plan_text(plan: Plan) -> str:
     return "\n".join(lines)
 
 
+@as_html.register
 def plan_html(plan: Plan) -> str:
     parts = [f"<div><b>{label}:</b> {_plain_html(text)}</div>" for label, text in _facts(plan)]
     for number, branch in enumerate(plan.branches, 1):

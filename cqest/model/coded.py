@@ -1,9 +1,9 @@
-"""A query's data as integer codes: what `database/` hands to `planning/`.
+"""A query's data as integer codes: what a back end hands to `planning/`.
 
 The codes of a variable lie in `range(sizes[variable])`. They may have gaps, they follow DuckDB's order
 of the values, and they depend on the data alone. Variables that are compared, or that line up in the
-heads of a UNION, share their codes and their size. Data loaded only for an exact acyclic sum may have
-codes in any order.
+heads of a UNION, share their codes and their size. Codes may be in any order only where the plan
+says so.
 """
 
 from __future__ import annotations
@@ -14,8 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.hypertree.join_tree import join_tree
-from cqest.model.query import Comparison, Query
+from cqest.model.query import Comparison
 
 Codes = NDArray[np.int32]
 
@@ -25,12 +24,14 @@ class CodedAtom:
     """An atom's rows, duplicates included, as a contiguous array of codes for each variable.
 
     The aliases of a self-join hold the very same array objects, so that work on one serves all.
+    With `multiplicities` (rows,), each 1 or more, a row stands for that many equal ones.
     """
 
     name: str
     columns: Mapping[int, Codes]
     rows: int
     counted: bool
+    multiplicities: NDArray[np.int64] | None = None
 
     @property
     def variables(self) -> tuple[int, ...]:
@@ -66,6 +67,12 @@ class CodedQuery:
     sizes: tuple[int, ...]
     null_codes: Mapping[int, int]
 
+    @property
+    def nbytes(self) -> int:
+        atoms = [atom for branch in self.branches for atom in (*branch.atoms, *branch.absent)]
+        arrays = [array for atom in atoms for array in (*atom.columns.values(), atom.multiplicities)]
+        return sum({id(array): array.nbytes for array in arrays if array is not None}.values())
+
 
 @dataclass(frozen=True, eq=False)
 class BranchAnswers:
@@ -79,12 +86,3 @@ class BranchAnswers:
     positions: NDArray[np.int64]
     codes: Mapping[int, Codes]
     rows: Mapping[int, Codes]
-
-
-def is_plain_sum(query: Query | CodedQuery) -> bool:
-    """Whether one pass over the rows as they come counts the query, and needs no order of the codes."""
-    branch = query.branches[0]
-    if len(query.branches) > 1 or branch.absent or branch.comparisons or branch.predicates:
-        return False
-    edges = [atom.variables for atom in branch.atoms]
-    return all(atom.counted for atom in branch.atoms) and join_tree(edges) is not None

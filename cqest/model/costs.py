@@ -16,8 +16,10 @@ JOIN_CANDIDATE_WORK = 4  # a candidate value, in one table
 JOIN_ROW_WORK = 30  # a partial answer that is kept
 BAG_ROW_WORK = 200  # a row of a bag that is joined, sorted and weighed
 BAG_CANDIDATE_WORK = 25  # a candidate that is tried for a bag
-BAG_ROW_BYTES = 48  # a row of a bag, with room to sort and weigh it
+BAG_ROW_BYTES = 48  # a row of a bag, while it is sorted and weighed
 BAG_CELL_BYTES = 16  # a column of that row
+TABLE_ROW_BYTES = 8  # a row of a table or a bag that a plan keeps
+TABLE_CELL_BYTES = 6  # a column of that row, with its share of the indexes
 INEQUALITY_VISIT_WORK = 20  # a value on one level of a joined inequality
 
 # Testing whether given values are an answer.
@@ -29,6 +31,7 @@ ACCEPT_NODE_WORK = 10_000  # a node, for 64 trees
 # Exact counts.
 SUBSET_ROW_WORK = 50  # a row, before the subset construction can say what the rest would cost
 SUM_PASS_ROWS = 100  # in rows of Python's integers: the fixed cost of a pass over a node
+SUM_KEY_BYTES = 8  # a value of a join key, in one message
 RANK_BYTES = 16  # an answer of a union's branch that is listed
 
 # The walk over bags.

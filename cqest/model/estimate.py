@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from cqest.display.text import estimate_html, estimate_text
+from cqest.model.shown import Shown
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate:
+class Estimate(Shown):
     """A count N with its interval: P(low <= N <= high) >= 1 - delta.
 
     If `converged`, then also P(|value - N| <= epsilon * N) >= 1 - delta. Both are theorems when `bounds`
@@ -40,12 +40,3 @@ class Estimate:
             return float(self.value)
         except OverflowError:
             return float("inf")
-
-    def __str__(self) -> str:
-        return estimate_text(self)
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
-
-    def _repr_html_(self) -> str:
-        return estimate_html(self)

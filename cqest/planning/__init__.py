@@ -1,1 +1,1 @@
-"""From coded relations to automata and walks, chosen by the data."""
+"""Chooses bags, trees and checks by the data, within a budget. The result is a frozen plan."""

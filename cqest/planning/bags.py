@@ -9,17 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from cqest.model import costs
-from cqest.planning.conjunction import Conjunction
-from cqest.planning.join import Join
-from cqest.planning.table import Batch, Table
+from cqest.planning.budget import Budget
+from cqest.relations.join import Join
+from cqest.relations.query import JoinQuery
+from cqest.relations.table import Batch, Table
 
 _SMALL = 2_000
 _SURPRISE = 4
-
-
-def most_rows(query: Conjunction, width: int) -> float:
-    """How many rows of this width a bag can have, with room to sort and weigh them."""
-    return min(2**31 - 1, query.control.memory / (costs.BAG_ROW_BYTES + costs.BAG_CELL_BYTES * width) / 2)
 
 
 class Bag:
@@ -30,7 +26,7 @@ class Bag:
 
     def __init__(
         self,
-        query: Conjunction,
+        query: JoinQuery,
         parts: Sequence[Table],
         scope: frozenset[int],
         keep: frozenset[int] | None = None,
@@ -93,13 +89,13 @@ class Bag:
     def fits(self, limit: float) -> bool:
         return self.is_one_table or self.bound <= limit or self.cost(limit) <= limit
 
-    def build(self, limit: float) -> Table | None:
-        """The rows, perhaps repeated. None if there prove to be far more than `limit`."""
+    def build(self, limit: float, budget: Budget) -> Table | None:
+        """The rows, perhaps repeated. None if there prove to be far more than `limit`, or than fit."""
         variables = [v for v in self.base.variables if v in self.keep] + sorted(self.keep - self.base.scope)
         if self.is_one_table:
             limit = math.inf
         else:
-            limit = min(_SURPRISE * limit, most_rows(self.query, len(variables)))
+            limit = min(_SURPRISE * limit, budget.rows_in_memory(len(variables)))
         chunks, count, start = [], 0, self.base.sorted().batch
         for chunk in self._join.extend(start):
             chunks.append(chunk[variables])

@@ -1,38 +1,36 @@
-"""The `Plan` of a query: the trees and the method that `auto` starts with."""
+"""A plan in the user's terms, as `explain` returns it."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
 
-from cqest.counting.race import schedule
-from cqest.hypertree.join_tree import join_tree
 from cqest.hypertree.search import least_width
-from cqest.model.coded import CodedBranch
 from cqest.model.plan import Plan, PlanBranch, PlanNode
 from cqest.model.query import ROW, Query
-from cqest.planning.branch import Branch
-from cqest.planning.problem import QueryProblem
-from cqest.planning.table import Table
-from cqest.planning.tree import is_acyclic, promising_roots
+from cqest.planning.eliminate import Elimination
+from cqest.planning.plan import QueryPlan, TreePlan
+from cqest.relations.checks import present_in
+from cqest.relations.table import Table
+from cqest.relations.tree import JoinTree, is_acyclic
 
 _SEARCH_STEPS = 200_000
 
 
-def describe(query: Query, problem: QueryProblem) -> Plan:
-    exact = schedule.if_it_fits(problem.listing, schedule.FIRST_BUDGET) is not None
+def describe(query: Query, planned: QueryPlan, tables: Sequence[Sequence[Table]], *, exact: bool) -> Plan:
+    """`tables` has the atoms of each branch. Unless `exact`, it is the plan's walk that runs."""
     names = _variable_names(query)
-    planned = {part.index: part.branch for part in problem.parts}
     branches = tuple(
-        _branch(coded, planned[index], problem, names, exact)
-        for index, coded in enumerate(problem.query.branches)
+        _branch(planned, index, tables[index], frozenset(branch.head), names, exact)
+        for index, branch in enumerate(query.branches)
     )
+    overlap = len({branch.group for branch in query.branches}) < len(branches)
     atoms = [atom for branch in query.branches for atom in (*branch.atoms, *branch.absent)]
     return Plan(
         counted=query.counted,
         width=max(branch.width for branch in branches),
         method="exact" if exact else "walk",
-        reason=_why_exact(problem) if exact else _why_walk(problem, branches),
+        reason=_why_exact(planned, overlap) if exact else _why_walk(planned, overlap, branches),
         branches=branches,
         fallbacks=tuple(dict.fromkeys(f"{atom.name}: {atom.fallback}" for atom in atoms if atom.fallback)),
     )
@@ -52,36 +50,55 @@ def _variable_names(query: Query) -> list[str]:
 
 
 def _branch(
-    coded: CodedBranch, branch: Branch, problem: QueryProblem, names: list[str], exact: bool
+    planned: QueryPlan,
+    index: int,
+    atoms: Sequence[Table],
+    head: frozenset[int],
+    names: list[str],
+    exact: bool,
 ) -> PlanBranch:
-    atoms = [problem.reader.table(atom) for atom in coded.atoms]
     edges = [atom.variables for atom in atoms if atom.variables]
     width = least_width(dict(enumerate(edges)), _SEARCH_STEPS).width if edges else 1
-    tables, checks = branch.first_tree(exact)
-    if is_acyclic(atoms) and (not branch.original.checks or branch.query.is_empty):
-        tables = atoms  # Shrinking merges atoms, and the user knows them as they were written.
-    if not is_acyclic(tables) or branch.query.is_empty:
-        tables = atoms if is_acyclic(atoms) else [Table.empty([], [])]
-    head = frozenset(coded.head)
-    return PlanBranch(root=_tree(tables, atoms, head, names), width=width, checks=tuple(checks))
+    if planned.sum_tree is not None:
+        return PlanBranch(root=_nodes(planned.sum_tree, atoms, head, names), width=width, checks=())
+    branch = planned.branches[index]
+    tree, checks = _tree_and_checks(branch.exact if exact else branch.walk)
+    is_lost = tree is None or branch.query.is_empty
+    if is_acyclic(atoms) and (is_lost or not branch.written.checks):
+        # Reducing merges atoms along the same tree, and the user knows them as they were written.
+        root = () if tree is None else tree.tables[-1].sources[:1]
+        tree = JoinTree.of(atoms, next((at for at, atom in enumerate(atoms) if atom.sources == root), 0))
+    elif tree is None or is_lost:
+        tree = JoinTree.of([Table.empty([], [])], 0)
+    return PlanBranch(root=_nodes(tree, atoms, head, names), width=width, checks=tuple(checks))
 
 
-def _tree(
-    tables: Sequence[Table], atoms: Sequence[Table], head: frozenset[int], names: list[str]
-) -> PlanNode:
-    parents = join_tree([table.variables for table in tables], promising_roots(tables, head)[0])
-    assert parents is not None
-    children: dict[int | None, list[PlanNode]] = {index: [] for index in (*parents, None)}
-    for index, parent in reversed(parents.items()):
-        table = tables[index]
+def _tree_and_checks(planned: TreePlan | Elimination | None) -> tuple[JoinTree | None, list[str]]:
+    """There is no tree if planning found that there is no answer, and stopped."""
+    assert planned is not None
+    if isinstance(planned, TreePlan):
+        checks = [check.text for check in planned.checks]
+        if (query := planned.witness) is not None:
+            parts = [table.name for table in query.tables] + [check.text for check in query.checks]
+            checks.append(f"the outputs have a match in {', '.join(parts)}")
+        return planned.tree, checks
+    relaxed = [present_in(factor.table) for step in planned.steps for factor, _ in step.relaxed]
+    checks = list(dict.fromkeys(check.text for check in (*relaxed, *planned.checks)))
+    # The walk takes the bags last to first. One that lies within another is shown as part of it.
+    bags = [bag for bag in planned.bags if not any(bag.scope < other.scope for other in planned.bags)]
+    return (JoinTree.of(bags, len(bags) - 1) if bags and is_acyclic(bags) else None), checks
+
+
+def _nodes(tree: JoinTree, atoms: Sequence[Table], head: frozenset[int], names: list[str]) -> PlanNode:
+    children: dict[int | None, list[PlanNode]] = {parent: [] for parent in tree.parents}
+    for index, (table, parent) in enumerate(zip(tree.tables, tree.parents, strict=True)):
         variables = sorted((v for v in table.variables if v < len(names)), key=names.__getitem__)
-        inherited = frozenset() if parent is None else tables[parent].scope
         node = PlanNode(
             atoms=_cover(table, atoms),
             variables=tuple(names[variable] for variable in variables),
-            outputs=tuple(names[v] for v in variables if v in head and v not in inherited),
+            outputs=tuple(names[v] for v in variables if v in head and v not in tree.join_key(index)),
             rows=table.count,
-            children=tuple(children[index]),
+            children=tuple(children.get(index, ())),
         )
         children[parent].insert(0, node)
     return children[None][0]
@@ -89,7 +106,7 @@ def _tree(
 
 def _cover(bag: Table, atoms: Sequence[Table]) -> tuple[str, ...]:
     """Few atoms that between them hold the bag's variables."""
-    if bag in atoms:
+    if any(bag.rows is atom.rows and bag.sources == atom.sources for atom in atoms):
         return bag.sources
     cover, left = [], bag.scope.intersection(variable for atom in atoms for variable in atom.variables)
     while left:
@@ -98,27 +115,27 @@ def _cover(bag: Table, atoms: Sequence[Table]) -> tuple[str, ...]:
     return tuple(atom.name for atom in atoms if atom in cover or not cover)
 
 
-def _why_exact(problem: QueryProblem) -> str:
-    branches = [part.branch for part in problem.parts]
-    if all(branch.query.is_empty for branch in branches):
+def _why_exact(planned: QueryPlan, overlap: bool) -> str:
+    branches, summed = planned.branches, planned.sum_tree.tables if planned.sum_tree else ()
+    if any(not table.count for table in summed) or (branches and all(b.query.is_empty for b in branches)):
         return "no rows join, so the count is 0"
-    if any(part.earlier for part in problem.parts):
+    if overlap:
         return "the branches are small enough to list their answers and drop the repeats"
     if any(branch.query.existential for branch in branches):
         return "an answer can have many joined rows, but the sets of states are few enough to list"
-    if any(branch.original.existential for branch in branches):
+    if any(branch.written.existential for branch in branches):
         return "the joins on columns that are not output are small, and each answer then has one run"
-    if any(branch.original.checks or not is_acyclic(branch.original.tables) for branch in branches):
+    if any(branch.written.checks or not is_acyclic(branch.written.tables) for branch in branches):
         return "the bags are small, and one bottom-up sum over them counts the answers"
     return "each answer has one run, so one bottom-up sum counts them"
 
 
-def _why_walk(problem: QueryProblem, branches: Sequence[PlanBranch]) -> str:
+def _why_walk(planned: QueryPlan, overlap: bool, branches: Sequence[PlanBranch]) -> str:
     reasons = []
-    if any(part.branch.query.existential for part in problem.parts):
+    if any(branch.query.existential for branch in planned.branches):
         reasons.append("an answer can have many joined rows, and merging them all would cost more")
     if any(branch.checks for branch in branches):
         reasons.append("bags that cover every condition would be large, so trials check the rest")
-    if any(part.earlier for part in problem.parts):
+    if overlap:
         reasons.append("the branches overlap, so a trial counts only if no earlier branch has its answer")
     return "; ".join([*reasons, "if the walk is slow, larger bags, an exact count or the FPRAS take over"])

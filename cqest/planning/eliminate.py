@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,15 +19,16 @@ from cqest.arrays.logs import log, log_sums
 from cqest.arrays.sort import run_starts
 from cqest.arrays.types import Floats, Offsets
 from cqest.planning.bags import Bag
-from cqest.planning.checks import Check
-from cqest.planning.conjunction import Conjunction
-from cqest.planning.table import Batch, Table
+from cqest.planning.budget import Budget
+from cqest.relations.checks import Check
+from cqest.relations.query import JoinQuery
+from cqest.relations.table import Batch, Table
 
 _FORECASTS_A_STEP = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class WeightedTable:
     """An ordered table with the logarithm of a weight for each row; None stands for weights of 1."""
 
     table: Table
@@ -40,13 +41,13 @@ class Factor:
         places = self.table.find(batch)
         return np.where(places >= 0, self.logs[places], -np.inf)
 
-    def maximum_over(self, variable: int) -> Factor:
+    def maximum_over(self, variable: int) -> WeightedTable:
         rest = self.table.project(self.table.scope - {variable})
         if self.logs is None:
-            return Factor(rest)
+            return WeightedTable(rest)
         logs = np.full(rest.count, -np.inf)
         np.maximum.at(logs, rest.find(self.table.batch), self.logs)
-        return Factor(rest, logs)
+        return WeightedTable(rest, logs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,24 +57,24 @@ class Step:
     `relaxed` pairs each table that was relaxed here with its maximum.
     """
 
-    bag: Factor
-    message: Factor
+    bag: WeightedTable
+    message: WeightedTable
     start: Offsets
-    relaxed: tuple[tuple[Factor, Factor], ...]
+    relaxed: tuple[tuple[WeightedTable, WeightedTable], ...]
 
     @property
     def own(self) -> tuple[int, ...]:
         return self.bag.table.variables[len(self.message.table.variables) :]
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Elimination:
     """`checks` are those that no bag covers. A larger limit changes nothing below `next_limit`."""
 
-    checks: list[Check]
-    steps: list[Step] = field(default_factory=list)
-    log_bound: float = 0.0
-    next_limit: float = math.inf
+    checks: tuple[Check, ...]
+    steps: tuple[Step, ...]
+    log_bound: float
+    next_limit: float
 
     @property
     def is_complete(self) -> bool:
@@ -84,30 +85,29 @@ class Elimination:
         return [step.bag.table for step in self.steps]
 
 
-def relax(query: Conjunction, limit: float) -> Elimination:
-    """The tightest elimination found whose joins have about `limit` rows at most."""
-    eliminator = _Eliminator(query, limit, ())
-    eliminator.run(None, may_relax=True)
-    return eliminator.result
+def relax(query: JoinQuery, budget: Budget) -> Elimination:
+    """The tightest elimination found whose joins fit the budget."""
+    found = _Eliminator(query, budget, ()).run(None, may_relax=True)
+    assert found is not None
+    return found
 
 
 def cover(
-    query: Conjunction, limit: float, checks: Collection[Check], order: Sequence[int] | None = None
+    query: JoinQuery, budget: Budget, checks: Collection[Check], order: Sequence[int] | None = None
 ) -> Elimination | None:
     """A complete elimination whose bags also cover `checks`, in `order` if given, or None if none fits."""
-    eliminator = _Eliminator(query, limit, checks)
-    return eliminator.result if eliminator.run(order, may_relax=False) else None
+    return _Eliminator(query, budget, checks).run(order, may_relax=False)
 
 
 class _Eliminator:
-    def __init__(self, query: Conjunction, limit: float, to_cover: Collection[Check]):
-        self.query, self.limit, self.to_cover = query, limit, to_cover
-        self.factors = [Factor(table.sorted()) for table in query.tables]
-        self.result = Elimination(list(query.checks))
-        self._bags: dict[tuple[frozenset[int], tuple[Factor, ...]], Bag] = {}
+    def __init__(self, query: JoinQuery, budget: Budget, to_cover: Collection[Check]):
+        self.query, self.budget, self.to_cover = query, budget, to_cover
+        self.factors = [WeightedTable(table.sorted()) for table in query.tables]
+        self.checks, self.steps, self.next_limit = list(query.checks), list[Step](), math.inf
+        self._bags: dict[tuple[frozenset[int], tuple[WeightedTable, ...]], Bag] = {}
         self._refused: set[Bag] = set()
 
-    def run(self, order: Sequence[int] | None, may_relax: bool) -> bool:
+    def run(self, order: Sequence[int] | None, may_relax: bool) -> Elimination | None:
         tried_whole = order is not None
         while variables := sorted({v for factor in self.factors for v in factor.table.variables}):
             self.query.control.check()
@@ -129,25 +129,24 @@ class _Eliminator:
             if any(self._eliminate(variable, buckets[variable]) for variable in self._by_cost(buckets)):
                 continue
             if not may_relax:
-                return False
+                return None
             self._relax_cheapest(buckets)
-        for factor in self.factors:
-            if not factor.table.count:
-                self.result.log_bound = -math.inf
-            elif factor.logs is not None:
-                self.result.log_bound += float(factor.logs[0])
-        return True
+        if any(not factor.table.count for factor in self.factors):
+            log_bound = -math.inf
+        else:
+            log_bound = sum(float(factor.logs[0]) for factor in self.factors if factor.logs is not None)
+        return Elimination(tuple(self.checks), tuple(self.steps), log_bound, self.next_limit)
 
     def _bucket(self, variable: int) -> Bag:
         scopes = [factor.table.scope for factor in self.factors]
-        scopes += [check.scope for check in self.result.checks if check in self.to_cover]
+        scopes += [check.scope for check in self.checks if check in self.to_cover]
         return self._bag(frozenset[int]().union(*(s for s in scopes if variable in s)), variable)
 
     def _bag(self, scope: frozenset[int], centre: int | None = None) -> Bag:
         inside = [factor for factor in self.factors if factor.table.scope <= scope and factor.table.variables]
         key = (scope, tuple(inside))
         if key not in self._bags:
-            query = self.query.using(self.query.tables, self.result.checks)
+            query = self.query.using(self.query.tables, self.checks)
             self._bags[key] = Bag(query, [factor.table for factor in inside], scope, centre=centre)
         return self._bags[key]
 
@@ -158,12 +157,12 @@ class _Eliminator:
         )
         for first in range(0, len(waiting), _FORECASTS_A_STEP):
             some = waiting[first : first + _FORECASTS_A_STEP]
-            yield from sorted(some, key=lambda variable: buckets[variable].cost(self.limit))
+            yield from sorted(some, key=lambda variable: buckets[variable].cost(self.budget.rows))
 
     def _fits(self, bag: Bag) -> bool:
-        if bag not in self._refused and bag.fits(self.limit):
+        if bag not in self._refused and bag.fits(self.budget.rows):
             return True
-        self.result.next_limit = min(self.result.next_limit, bag.cost(self.limit))
+        self.next_limit = min(self.next_limit, bag.cost(self.budget.rows))
         return False
 
     def _relax_cheapest(self, buckets: dict[int, Bag]) -> None:
@@ -179,30 +178,34 @@ class _Eliminator:
         next(bag for bag in reversed(bags) if self._eliminate(variable, bag))
 
     def _eliminate(self, variable: int, bag: Bag) -> bool:
-        table = bag.build(self.limit) if self._fits(bag) else None
+        table = bag.build(self.budget.rows, self.budget) if self._fits(bag) else None
         if table is None:
             self._refused.add(bag)
             return False
+        if not bag.is_one_table:
+            self.budget = self.budget.beside(table)
         joined = [factor for factor in self.factors if factor.table in bag.parts]
         outside = [factor for factor in self.factors if factor not in joined]
         relaxed = tuple((f, f.maximum_over(variable)) for f in outside if variable in f.table.scope)
         self.factors = [f for f in outside if variable not in f.table.scope] + [top for _, top in relaxed]
-        self.result.checks = [check for check in self.result.checks if not check.scope <= bag.scope]
+        self.checks = [check for check in self.checks if not check.scope <= bag.scope]
         needed = frozenset[int]().union(
             *(factor.table.scope for factor in self.factors),
-            *(check.scope for check in self.result.checks if check in self.to_cover),
+            *(check.scope for check in self.checks if check in self.to_cover),
         )
         shared = [v for v in table.variables if v in needed]
         table = table.sorted(shared + [v for v in table.variables if v not in needed])
         weighted = [factor.at(table.batch) for factor in joined if factor.logs is not None]
         logs = sum(weighted[1:], weighted[0]) if weighted else None
-        self.result.steps.append(_step(Factor(table, logs), shared, relaxed))
-        self.factors.append(self.result.steps[-1].message)
+        self.steps.append(_step(WeightedTable(table, logs), shared, relaxed))
+        self.factors.append(self.steps[-1].message)
         self._bags = {key: kept for key, kept in self._bags.items() if not set(joined).intersection(key[1])}
         return True
 
 
-def _step(bag: Factor, shared: list[int], relaxed: tuple[tuple[Factor, Factor], ...]) -> Step:
+def _step(
+    bag: WeightedTable, shared: list[int], relaxed: tuple[tuple[WeightedTable, WeightedTable], ...]
+) -> Step:
     table = bag.table
     opens = run_starts(table.batch[shared]) if shared else np.arange(table.count) == 0
     start = np.append(np.flatnonzero(opens), table.count)
@@ -210,10 +213,10 @@ def _step(bag: Factor, shared: list[int], relaxed: tuple[tuple[Factor, Factor], 
         totals = log(np.diff(start))
     else:
         totals = log_sums(np.cumsum(opens) - 1, len(start) - 1, bag.logs)
-    return Step(bag, Factor(table.sorted(shared), totals), start, relaxed)
+    return Step(bag, WeightedTable(table.sorted(shared), totals), start, relaxed)
 
 
-def _looseness(factor: Factor, variable: int) -> float:
+def _looseness(factor: WeightedTable, variable: int) -> float:
     """The logarithm of the share of its maximum that the factor keeps, on average over `variable`."""
     table = factor.table
     values = max(1, int(np.count_nonzero(table.present(variable))))

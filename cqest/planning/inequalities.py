@@ -18,14 +18,14 @@ from cqest.arrays.sort import run_starts, sort_columns
 from cqest.arrays.types import Mask, Offsets
 from cqest.model import costs
 from cqest.model.coded import Codes
-from cqest.planning.checks import Check, Order
-from cqest.planning.conjunction import Conjunction
-from cqest.planning.rows import Rows
-from cqest.planning.shrink import shrink
-from cqest.planning.table import Table
+from cqest.relations.checks import Check, Order
+from cqest.relations.query import JoinQuery
+from cqest.relations.reduce import reduce_query
+from cqest.relations.rows import Rows
+from cqest.relations.table import Table
 
 
-def join_inequalities(query: Conjunction, limit: float) -> Conjunction:
+def join_inequalities(query: JoinQuery, limit: float) -> JoinQuery:
     """The query with as many inequalities joined as fit in tables of `limit` rows."""
     too_large: set[Check] = set()
     while not query.is_empty and (pair := _best_pair(query, too_large)):
@@ -33,7 +33,7 @@ def join_inequalities(query: Conjunction, limit: float) -> Conjunction:
         if joined is None:
             too_large.update(pair.checks)
         else:
-            query = shrink(joined)
+            query = reduce_query(joined)
     return query
 
 
@@ -49,7 +49,7 @@ class _Pair:
         return self.tables[0].scope & self.tables[1].scope
 
 
-def _best_pair(query: Conjunction, excluded: set[Check]) -> _Pair | None:
+def _best_pair(query: JoinQuery, excluded: set[Check]) -> _Pair | None:
     orders = [check for check in query.checks if check.order and check not in excluded]
     pairs = []
     for check in orders:
@@ -63,7 +63,7 @@ def _best_pair(query: Conjunction, excluded: set[Check]) -> _Pair | None:
     return next((pair for pair in pairs if _meet_only_at_key(query, pair)), None)
 
 
-def _meet_only_at_key(query: Conjunction, pair: _Pair) -> bool:
+def _meet_only_at_key(query: JoinQuery, pair: _Pair) -> bool:
     """Whether no other path links the two tables, so that a new link closes no cycle."""
     reached = pair.tables[0].scope - pair.key
     while more := [t.scope for t in query.tables if t.scope & reached and t.scope - pair.key - reached]:
@@ -141,7 +141,7 @@ def _numbered(columns: Sequence[Codes]) -> Codes:
     return np.cumsum(run_starts(columns), dtype=np.int32) - np.int32(1)
 
 
-def _join_pair(query: Conjunction, pair: _Pair, limit: float) -> Conjunction | None:
+def _join_pair(query: JoinQuery, pair: _Pair, limit: float) -> JoinQuery | None:
     scope = pair.key.union(*(check.scope for check in pair.checks))
     rows = sum(table.count for table in pair.tables)
     if rows > limit or costs.INEQUALITY_VISIT_WORK * rows * math.log2(rows) > costs.BAG_ROW_WORK * limit:
@@ -172,7 +172,7 @@ def _join_pair(query: Conjunction, pair: _Pair, limit: float) -> Conjunction | N
     )
 
 
-def _by_key(query: Conjunction, tables: Sequence[Table], key: Sequence[int]) -> _Entries:
+def _by_key(query: JoinQuery, tables: Sequence[Table], key: Sequence[int]) -> _Entries:
     row = np.arange(sum(table.count for table in tables), dtype=np.int32)
     if not key:
         return _Entries(np.zeros_like(row), row)
@@ -181,7 +181,7 @@ def _by_key(query: Conjunction, tables: Sequence[Table], key: Sequence[int]) -> 
     return _Entries(_numbered(columns), row)
 
 
-def _split(query: Conjunction, entries: _Entries, ranks: Sequence[_Ranks], limit: float) -> _Entries | None:
+def _split(query: JoinQuery, entries: _Entries, ranks: Sequence[_Ranks], limit: float) -> _Entries | None:
     """Split by the first inequality. The later ones prune each level, which keeps a narrow band small."""
     groups, rows, first_group = [entries.group[:0]], [entries.row[:0]], 0
     entries = ranks[0].with_partner(entries)

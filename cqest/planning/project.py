@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from cqest.planning.bags import Bag
-from cqest.planning.conjunction import Conjunction
-from cqest.planning.shrink import shrink
+from cqest.planning.budget import Budget
+from cqest.relations.query import JoinQuery
+from cqest.relations.reduce import reduce_query
 
 
-def project_small(query: Conjunction, limit: float) -> Conjunction:
-    """Eliminate existential variables, cheapest first, while a join has at most `limit` rows.
+def project_small(query: JoinQuery, budget: Budget) -> JoinQuery:
+    """Eliminate existential variables, cheapest first, while a join fits the budget.
 
     A join that is no larger than its inputs always goes. With no existential variable left, every
     answer has one run.
@@ -17,18 +18,19 @@ def project_small(query: Conjunction, limit: float) -> Conjunction:
     while query.existential and not query.is_empty:
         bags = [_bucket(query, variable) for variable in sorted(query.existential)]
         for bag in sorted(bags, key=lambda bag: bag.bound):
-            allowed = max(limit, max(part.count for part in bag.parts))
-            if bag.scope in too_large or not (bag.bound <= allowed or _fits_when_filtered(bag, limit)):
+            allowed = max(budget.rows, max(part.count for part in bag.parts))
+            if bag.scope in too_large or not (bag.bound <= allowed or _fits_when_filtered(bag, budget.rows)):
                 too_large.add(bag.scope)
                 continue
-            table = bag.build(allowed)
+            table = bag.build(allowed, budget)
             if table is None:
                 too_large.add(bag.scope)
                 continue
             place = query.tables.index(bag.parts[0])
             tables = [other for other in query.tables if other not in bag.parts]
             tables.insert(place, table.sorted())
-            query = shrink(query.using(tables, (c for c in query.checks if not c.scope <= bag.scope)))
+            budget = budget.beside(tables[place])
+            query = reduce_query(query.using(tables, (c for c in query.checks if not c.scope <= bag.scope)))
             break
         else:
             break
@@ -43,7 +45,7 @@ def _fits_when_filtered(bag: Bag, limit: float) -> bool:
     return (not tree_like or any(len(scope & bag.scope) > 1 for scope in filters)) and bag.fits(limit)
 
 
-def _bucket(query: Conjunction, variable: int) -> Bag:
+def _bucket(query: JoinQuery, variable: int) -> Bag:
     parts = [table for table in query.tables if variable in table.scope]
     scopes = [part.scope for part in parts] + [check.scope for check in query.checks]
     scope = frozenset[int]().union(*(scope for scope in scopes if variable in scope))

@@ -93,7 +93,7 @@ def test_acceptance_agrees_with_brute_force(chain):
 
 
 def test_threads_that_share_a_large_node_give_the_same_bound(monkeypatch):
-    monkeypatch.setattr("cqest.counting.weights._THREAD_ROWS", 1)
+    monkeypatch.setattr("cqest.relations.semirings._THREAD_ROWS", 1)
     for seed in range(20):
         automaton = random_automaton(seed, chain=True)
         assert len({LabelWalk(automaton, Control(threads=n)).log_bound for n in (1, 2, 5)}) == 1

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -6,12 +7,13 @@ import pytest
 
 import cqest
 from cqest.counting.race import schedule
+from cqest.execution.problem import QueryProblem
 from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
 from cqest.model.query import Comparison
-from cqest.planning.conjunction import Reader
 from cqest.planning.inequalities import join_inequalities
-from cqest.planning.problem import QueryProblem
-from cqest.planning.shrink import shrink
+from cqest.planning.planner import outline
+from cqest.relations.query import AtomTables
+from cqest.relations.reduce import reduce_query
 from cqest.runtime.control import Control
 from tests.api.shapes import rows_of, true_count
 from tests.sql.oracle import translated
@@ -42,10 +44,11 @@ def random_pair(seed):
 def test_each_pair_that_passes_meets_at_exactly_one_node():
     for seed in range(150):
         query, passes = random_pair(seed)
-        problem = QueryProblem(query, Control(threads=1), answers=True)
-        branch = problem.parts[0].branch
-        branch.query = join_inequalities(branch.query, math.inf)
-        assert branch.query.is_empty or not branch.query.checks, seed
+        problem = QueryProblem(query, outline(query, answers=True), Control(threads=1))
+        (branch,) = problem.plan.branches
+        joined = join_inequalities(branch.query, math.inf)
+        assert joined.is_empty or not joined.checks, seed
+        problem.plan = replace(problem.plan, branches=(replace(branch, query=joined),))
         listing = problem.listing(math.inf)
         assert listing.count == passes.sum(), seed
         for answers in problem.split(listing.unrank(np.arange(listing.count))):
@@ -58,7 +61,7 @@ def test_links_that_pass_the_limit_leave_the_query_as_it_is():
     values = np.arange(1000, dtype=np.int32)
     atoms = tuple(CodedAtom("t", {variable: values}, 1000, False) for variable in (0, 1))
     branch = CodedBranch(atoms, (0, 1), comparisons=(Comparison(0, "<", 1, "compared"),))
-    query = shrink(Reader((1000, 1000)).conjunction(branch, Control(), answers=False))
+    query = reduce_query(AtomTables((1000, 1000)).join_query(branch, Control(), answers=False))
     assert join_inequalities(query, 5_000) is query
     assert not join_inequalities(query, 12_000).checks
 
@@ -93,7 +96,7 @@ def test_the_first_trials_do_not_search_the_whole_product_for_witnesses(conn):
     conn.execute("CREATE TABLE span AS SELECT i AS x, i + i * i % 7 AS y, i % 50 AS k FROM range(30000) t(i)")
     sql = "SELECT DISTINCT a.k, b.k FROM span a, span b WHERE a.x < b.x AND a.y > b.y"
     prepared = cqest.prepare(sql, conn)
-    walk = prepared._problem(Control(), answers=False).walk(schedule.FIRST_BUDGET)
+    walk = prepared._problem(outline(prepared._query, answers=False), Control()).walk(schedule.FIRST_BUDGET)
     assert walk.run(64, np.random.default_rng(0), False).work < 10 * schedule.FIRST_BUDGET
     estimate = prepared.estimate(seed=0)
     assert estimate.converged and estimate.low <= true_count(conn, sql) <= estimate.high

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from cqest.backends.duckdb import carriers
 from cqest.backends.duckdb.engine import collation
 from cqest.backends.duckdb.values import Evaluator, Representatives, Values
-from cqest.backends.duckdb.witnesses import find_witnesses
 from cqest.encoding.columns import take
 from cqest.model.coded import BranchAnswers, CodedBranch, Codes
 from cqest.model.errors import UnsupportedError
 from cqest.model.query import Conjunction
+from cqest.relations.witnesses import find_witnesses
 from cqest.runtime.control import Control
 
 _FIELD = re.compile(r'"?cq_f(\d+)"?')

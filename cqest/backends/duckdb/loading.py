@@ -23,7 +23,6 @@ from cqest.model.coded import (
     CodedPredicate,
     CodedQuery,
     Codes,
-    is_plain_sum,
 )
 from cqest.model.query import Atom, Conjunction, Field, Predicate, Query
 from cqest.runtime.control import Control
@@ -44,9 +43,9 @@ class Loaded:
         return self.decoder.decode(n, answers, control or Control(memory=self.memory))
 
 
-def load(guest: Guest, query: Query, *, may_sum: bool = False) -> Loaded:
-    """`may_sum` promises that the query is only counted, and by an exact sum if it is one."""
-    return _Loader(guest, query, ranked=not (may_sum and is_plain_sum(query))).load()
+def load(guest: Guest, query: Query, *, ranked: bool = True) -> Loaded:
+    """Unless `ranked`, codes need not follow the order of the values."""
+    return _Loader(guest, query, ranked=ranked).load()
 
 
 class _Loader:

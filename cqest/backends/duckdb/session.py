@@ -88,8 +88,8 @@ class Session:
     def count_directly(self, query: Query) -> int | None:
         return count_directly(self.guest, query)
 
-    def load(self, query: Query, *, may_sum: bool = False) -> Loaded:
-        return load(self.guest, query, may_sum=may_sum)
+    def load(self, query: Query, *, ranked: bool = True) -> Loaded:
+        return load(self.guest, query, ranked=ranked)
 
     def _signature(self, sql: str, parameters: Parameters) -> Signature:
         if parameters and ("$" in sql or "?" in sql):

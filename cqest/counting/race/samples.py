@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cqest.counting.exact.runs import RANKABLE
 from cqest.counting.problem import Answers, Listing, Problem, Sketcher, Trials, Walk
 from cqest.counting.race import schedule
 from cqest.counting.race.driver import Contender, race
 from cqest.counting.race.schedule import Streams, affordable_alpha, sketch_runs
 from cqest.counting.race.walker import Walker
-from cqest.counting.runs import RANKABLE
 from cqest.model.errors import warn
 from cqest.model.options import Options
 from cqest.runtime.control import Control

@@ -152,7 +152,7 @@ CONDITIONS = {
 
 @pytest.mark.parametrize("condition", CONDITIONS)
 def test_a_distinct_value_is_spelled_as_in_a_row_that_joins(conn, condition, monkeypatch):
-    monkeypatch.setattr("cqest.backends.duckdb.witnesses._BLOCK", 16)
+    monkeypatch.setattr("cqest.relations.join._CHUNK", 16)
     conn.execute(
         "CREATE TABLE a AS SELECT (['a', 'A'][i % 2 + 1] || i // 4) COLLATE nocase s, (hash(i) % 30)::INT k, "
         "[0e0, -0e0][i // 2 % 2 + 1] d FROM range(160) r(i);"

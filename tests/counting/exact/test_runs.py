@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from cqest.counting import sums
 from cqest.counting.automaton import Automaton, Node
-from cqest.counting.runs import Runs
-from cqest.counting.sums import count_runs
+from cqest.counting.exact.count import count_rows
+from cqest.counting.exact.runs import Runs
 from cqest.model import costs
+from cqest.relations import semirings
 from cqest.runtime.control import Control
 from tests.counting.small_automata import full_chain, make_node, random_automaton, runs_by_tree
+
+
+def count_runs(automaton, control):
+    return count_rows(automaton.for_sums, control)
 
 
 def test_ranks_list_every_run_once():
@@ -46,13 +50,13 @@ def test_draws_are_uniform_past_the_range_of_floats():
 
 
 def test_threads_share_the_rows_of_a_large_node(monkeypatch):
-    monkeypatch.setattr(sums, "_MANY_ROWS", 1)
+    monkeypatch.setattr(semirings, "_MANY_ROWS", 1)
     assert count_runs(full_chain(40, 7, 3), Control(threads=3)) == 7**40 * 3**39
 
 
 @pytest.mark.parametrize("many_rows", [1, 1 << 19])
 def test_sums_over_shared_columns_equal_those_in_big_integers(monkeypatch, many_rows):
-    monkeypatch.setattr(sums, "_MANY_ROWS", many_rows)
+    monkeypatch.setattr(semirings, "_MANY_ROWS", many_rows)
     monkeypatch.setattr(costs, "SUM_PASS_ROWS", 0)
     magnitudes = set()
     for seed in range(200):

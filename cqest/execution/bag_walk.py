@@ -15,9 +15,9 @@ from cqest.arrays.logs import running_shares
 from cqest.arrays.ranges import draw_rows, expand_ranges, running_sums
 from cqest.arrays.types import Floats, Offsets
 from cqest.model import costs
-from cqest.planning.checks import Check, lookup_work, passing, present_in
-from cqest.planning.eliminate import Elimination, Factor, Step
-from cqest.planning.table import Batch
+from cqest.planning.eliminate import Elimination, Step, WeightedTable
+from cqest.relations.checks import Check, lookup_work, passing, present_in
+from cqest.relations.table import Batch
 from cqest.runtime.control import Control
 
 _FEW_ROWS = 8
@@ -25,7 +25,7 @@ _ROULETTE = 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class LiveTrials:
     """The trials with X > 0: their places among all, their X and their values."""
 
     places: Offsets
@@ -38,7 +38,7 @@ class Outcome:
 class _Stage:
     step: Step
     checks: list[Check]
-    ratios: list[tuple[Factor, Factor]]
+    ratios: list[tuple[WeightedTable, WeightedTable]]
     reads: frozenset[int]
     running: Floats | None
 
@@ -52,7 +52,7 @@ class BagWalk:
     """Unless `answers`, bags that no check depends on are not drawn, as they leave X as it is."""
 
     def __init__(self, elimination: Elimination, control: Control, *, answers: bool):
-        self.elimination, self.control = elimination, control
+        self.control = control
         self.log_bound, self.nodes = elimination.log_bound, len(elimination.steps)
         self._stages: list[_Stage] = []
         self._kept: list[frozenset[int]] = []
@@ -70,7 +70,7 @@ class BagWalk:
             self._kept.insert(0, frozenset(needed))
             needed |= reads | step.message.table.scope
 
-    def run(self, n: int, rng: np.random.Generator) -> Outcome:
+    def run(self, n: int, rng: np.random.Generator) -> LiveTrials:
         places, weights, values = np.arange(n), np.ones(n), Batch({}, n)
         work: float = costs.TRIAL_START_WORK * n
         for stage, kept in zip(self._stages, self._kept, strict=True):
@@ -99,7 +99,7 @@ class BagWalk:
             values.columns.update({v: table.column(v)[rows] for v in step.own if v in kept})
             if not values.count:
                 break
-        return Outcome(places, weights, values, work)
+        return LiveTrials(places, weights, values, work)
 
 
 def _running(step: Step) -> Floats | None:

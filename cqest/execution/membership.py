@@ -15,23 +15,24 @@ import numpy as np
 from cqest.arrays.types import Mask
 from cqest.counting.acceptance import acceptance_work, accepted
 from cqest.counting.race import schedule
+from cqest.execution.automaton import TableAutomaton
 from cqest.model import costs
-from cqest.planning.checks import passing
-from cqest.planning.conjunction import Conjunction
-from cqest.planning.covers import covering, row_limit
+from cqest.planning.budget import Budget
+from cqest.planning.covers import covering
 from cqest.planning.inequalities import join_inequalities
-from cqest.planning.join import Join
-from cqest.planning.table import Batch
-from cqest.planning.tree import TableTree, is_acyclic
+from cqest.relations.checks import passing
+from cqest.relations.join import Join
+from cqest.relations.query import JoinQuery
+from cqest.relations.table import Batch
+from cqest.relations.tree import JoinTree, is_acyclic
 
 
 class Membership:
     """`work` is a first guess at the cost for one row. Several threads may test at once."""
 
-    def __init__(self, query: Conjunction):
+    def __init__(self, query: JoinQuery):
         self.query = query
-        names = ", ".join([table.name for table in query.tables] + [check.text for check in query.checks])
-        self.text = f"the outputs have a match in {names}"
+        self._room = query.control.free / 2  # Read now, as threads may be running when bags are needed.
         self.work = costs.SEARCH_WORK * max(1, len(query.existential))
         self._join = Join(
             query.tables, query.checks, query.scope, query.head, frozenset(), query.sizes, query.control
@@ -39,7 +40,7 @@ class Membership:
         self._on_head = [check for check in query.checks if check.scope <= query.head]
         self._inner = [check for check in query.checks if not check.scope <= query.head]
         self._lock = threading.Lock()
-        self._trees: dict[float, TableTree | None] = {}
+        self._trees: dict[float, TableAutomaton | None] = {}
 
     def test(self, values: Batch) -> tuple[Mask, float]:
         """Which rows are answers, and the work that it took. Neither depends on earlier tests."""
@@ -68,12 +69,14 @@ class Membership:
         head = {variable: values.columns[variable] for variable in self.query.head}
         return self._join.search(Batch(head, values.count), found)
 
-    def _tree(self, budget: float) -> TableTree | None:
-        query, limit = self.query, row_limit(self.query, budget)
+    def _tree(self, work: float) -> TableAutomaton | None:
+        query, budget = self.query, Budget(work, self._room)
         with self._lock:
-            if limit not in self._trees:
-                inner = join_inequalities(query.using(query.tables, self._inner), limit)
+            if budget.rows not in self._trees:
+                inner = join_inequalities(query.using(query.tables, self._inner), budget.rows)
                 ready = not inner.checks and is_acyclic(inner.tables)
-                bags = inner if ready else covering(inner, limit, inner.checks)
-                self._trees[limit] = None if bags is None else TableTree(bags.tables, query.head, 0)
-            return self._trees[limit]
+                bags = inner if ready else covering(inner, budget, inner.checks)
+                self._trees[budget.rows] = (
+                    TableAutomaton(JoinTree.of(bags.tables, 0), query.head) if bags else None
+                )
+            return self._trees[budget.rows]

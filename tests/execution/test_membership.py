@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from cqest.counting.race import schedule
+from cqest.execution import membership
+from cqest.execution.membership import Membership
 from cqest.model.coded import CodedAtom, CodedBranch
-from cqest.planning import membership
-from cqest.planning.conjunction import Reader
-from cqest.planning.join import Join
-from cqest.planning.membership import Membership
-from cqest.planning.shrink import shrink
-from cqest.planning.table import Batch
+from cqest.relations.join import Join
+from cqest.relations.query import AtomTables
+from cqest.relations.reduce import reduce_query
+from cqest.relations.table import Batch
 from cqest.runtime.control import Control
-from tests.planning.small_queries import brute_force, random_query
+from tests.execution.small_queries import brute_force, random_query
 
 
 @pytest.mark.parametrize("by_automaton", [False, True])
@@ -26,7 +26,7 @@ def test_the_search_and_the_automaton_both_know_the_answers(monkeypatch, by_auto
         branch, *others = query.branches
         if others or any(atom.counted for atom in branch.atoms):
             continue
-        conjunction = shrink(Reader(query.sizes).conjunction(branch, Control(), answers=False))
+        conjunction = reduce_query(AtomTables(query.sizes).join_query(branch, Control(), answers=False))
         grid = np.array(list(product(range(3), repeat=len(branch.head))) * 2, np.int32)
         values = Batch(dict(zip(branch.head, np.ascontiguousarray(grid.T), strict=True)), len(grid))
         if not conjunction.is_empty:
@@ -41,7 +41,7 @@ def path(hops, vertices=4000, degree=40):
     steps = 2 * np.random.default_rng(0).integers(vertices, size=len(source), dtype=np.int32) + 1
     target = (source + steps) % np.int32(vertices)
     atoms = tuple(CodedAtom("edge", {i: source, i + 1: target}, len(source), False) for i in range(hops))
-    return Reader([vertices] * (hops + 1)).conjunction(
+    return AtomTables([vertices] * (hops + 1)).join_query(
         CodedBranch(atoms, (0, hops)), Control(), answers=False
     )
 
@@ -59,7 +59,7 @@ def test_a_forecast_from_a_stride_of_the_candidates_is_close():
     values = np.arange(30_000, dtype=np.int32)
     atoms = tuple(CodedAtom("t", {0: values % 2, v: values}, len(values), False) for v in (1, 2))
     thirds = CodedAtom("t", {0: values[::3] % 2, 2: values[::3]}, 10_000, False)
-    query = Reader([2, 30_000, 30_000]).conjunction(
+    query = AtomTables([2, 30_000, 30_000]).join_query(
         CodedBranch((*atoms, thirds), (0, 1, 2)), Control(), answers=False
     )
     first, *others = query.tables

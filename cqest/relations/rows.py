@@ -15,6 +15,9 @@ from cqest.model.coded import Codes
 
 Degrees = NDArray[np.uint32]
 
+MOST_ROWS = 2**31 - 1
+"""A row's number is a code."""
+
 
 class Rows:
     """`count` rows; column i holds codes in `range(sizes[i])`. If `ordered`, they are sorted and distinct."""

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cqest.planning.rows import Rows
+from cqest.relations.rows import Rows
 
 
 @pytest.mark.parametrize("size", [5, 100, 5000])

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from cqest.arrays.types import Mask, Offsets
+from cqest.model import costs
 from cqest.model.coded import Codes
-from cqest.planning.rows import Degrees, Rows
+from cqest.relations.rows import Degrees, Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,11 @@ class Table:
     @property
     def batch(self) -> Batch:
         return Batch(dict(zip(self.variables, self.rows.columns, strict=True)), self.count)
+
+    @property
+    def working_bytes(self) -> int:
+        """What it takes once it is sorted and weighed."""
+        return self.count * (costs.TABLE_ROW_BYTES + costs.TABLE_CELL_BYTES * len(self.variables))
 
     def column(self, variable: int) -> Codes:
         return self.rows.columns[self.variables.index(variable)]

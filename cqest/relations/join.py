@@ -1,6 +1,7 @@
 """The generic join of Ngo, Ré and Rudra, one variable at a time over batches of partial answers.
 
-It builds bags, predicts their sizes from a sample, and tests whether given values extend to an answer.
+It builds bags, predicts their sizes from a sample, tests whether given values extend to an answer, and
+finds a joined row that shows it.
 """
 
 from __future__ import annotations
@@ -12,12 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqest.arrays.ranges import expand_ranges
+from cqest.arrays.sort import run_starts, sort_columns
 from cqest.arrays.types import Mask, Offsets
 from cqest.model import costs
 from cqest.model.coded import Codes
-from cqest.planning.checks import Check, lookup_work, passing
-from cqest.planning.rows import Rows
-from cqest.planning.table import Batch, Table
+from cqest.relations.checks import Check, lookup_work, passing
+from cqest.relations.rows import Rows
+from cqest.relations.table import Batch, Table
 from cqest.runtime.control import Control
 from cqest.runtime.kernel import kernel
 
@@ -134,25 +136,44 @@ class Join:
                 yield chunk
 
     def search(self, batch: Batch, found: Mask) -> Iterator[float]:
-        """Mark in `found` the rows that have an extension, and yield the work bit by bit.
+        """Mark in `found` the rows that have an extension, and yield the work bit by bit."""
+        for depth, chunk, work in self._search(batch, found, whole=False):
+            if depth == len(self._steps):
+                found[chunk.columns[_OWNER]] = True
+            yield work
 
-        Most rows that have one show it at once, and only the rest are searched in full.
+    def witnesses(self, batch: Batch, last_checks: Sequence[Check]) -> Batch:
+        """For each row, one extension to the whole scope that passes `last_checks`. There must be one.
+
+        Those checks see only rows that join, and their variables must be kept.
         """
+        found = np.zeros(batch.count, bool)
+        columns = {step.variable: np.empty(batch.count, np.int32) for step in self._steps}
+        for depth, chunk, _ in self._search(batch, found, whole=True):
+            if depth == len(self._steps):
+                chunk = chunk.take(passing(last_checks, chunk))
+                owners, firsts = np.unique(chunk.columns[_OWNER], return_index=True)
+                found[owners] = True
+                for variable, column in columns.items():
+                    column[owners] = chunk.columns[variable][firsts]
+        assert found.all(), "a row has no extension"
+        return Batch(batch.columns | columns, batch.count)
+
+    def _search(self, batch: Batch, found: Mask, whole: bool) -> Iterator[tuple[int, Batch, float]]:
+        """Most rows that have an extension show it at once, and only the rest are searched in full."""
         for witnesses in (_LIKELY_WITNESSES, _EVERY) if self._steps else (_EVERY,):
             open_rows = np.flatnonzero(~found)
             start = batch.take(open_rows)
             start.columns[_OWNER] = open_rows.astype(np.int32)
-            for depth, chunk, work in self._explore(start, witnesses, found):
-                if depth == len(self._steps):
-                    found[chunk.columns[_OWNER]] = True
-                yield work
+            yield from self._explore(start, witnesses, found, whole)
 
     def _explore(
-        self, start: Batch, witnesses: int, found: Mask | None
+        self, start: Batch, witnesses: int, found: Mask | None, whole: bool = False
     ) -> Iterator[tuple[int, Batch, float]]:
         """Depth first, each chunk of partial answers with the number of steps and the work that it took.
 
         A step tries at most `witnesses` values. Partial answers whose owner is `found` go no further.
+        If `whole`, they carry along the variables that later steps do not need.
         """
         admitting = sum(map(lookup_work, self._filters)) + sum(check.work for check in self._checks)
         stack = [iter([(self._admit(start), admitting * start.count)])]
@@ -168,7 +189,7 @@ class Join:
                 if found is not None and (solved := found[batch.columns[_OWNER]]).any():
                     batch = batch.take(np.flatnonzero(~solved))
                 if batch.count:
-                    stack.append(self._advance(self._steps[depth], batch, witnesses))
+                    stack.append(self._advance(self._steps[depth], batch, witnesses, whole))
 
     def forecast(self, start: Batch) -> Forecast:
         """Follow a few hundred partial answers, each picked by the candidates that it would try."""
@@ -210,10 +231,13 @@ class Join:
         places = passing(self._checks, batch)
         return batch if len(places) == batch.count else batch.take(places)
 
-    def _advance(self, step: _Step, batch: Batch, witnesses: int) -> Iterator[tuple[Batch, float]]:
+    def _advance(
+        self, step: _Step, batch: Batch, witnesses: int, whole: bool
+    ) -> Iterator[tuple[Batch, float]]:
         if step.variable not in step.kept and not step.checks and step.allowed is None:
             witnesses = 1
         lists, kept = _candidates(step, batch), step.kept + (_OWNER,) * (_OWNER in batch.columns)
+        carried = (*batch.columns, step.variable) if whole else kept
         lookups = sum(map(lookup_work, step.indexes))
         trying = costs.JOIN_CANDIDATE_WORK * len(lists) + sum(check.work for check in step.checks)
         reach = np.cumsum(np.minimum(_shortest(lists), witnesses if len(lists) == 1 else _EVERY))
@@ -222,14 +246,22 @@ class Join:
         for part in map(slice, cuts, cuts[1:]):
             piece = Batch({v: column[part] for v, column in batch.columns.items()}, part.stop - part.start)
             ranges = [(low[part], high[part], codes) for low, high, codes in lists]
-            _, grown = self._grow(step, piece, ranges, kept, witnesses)
-            grown = Batch({variable: grown.columns[variable] for variable in kept}, grown.count)
+            _, grown = self._grow(step, piece, ranges, carried, witnesses)
+            grown = Batch({variable: grown.columns[variable] for variable in carried}, grown.count)
             tried = int(reach[part.stop - 1] - (reach[part.start - 1] if part.start else 0))
             work = lookups * piece.count + trying * tried + costs.JOIN_ROW_WORK * grown.count
             if step.forgets and grown.count:
-                sizes = [self.sizes[v] if v >= 0 else int(grown.columns[v].max()) + 1 for v in kept]
-                grown = Table(kept, Rows(grown[kept], sizes, grown.count)).sorted().batch
+                grown = self._one_for_each(kept, grown)
             yield grown, work
+
+    def _one_for_each(self, variables: tuple[int, ...], batch: Batch) -> Batch:
+        """One row for each distinct value of the variables."""
+        sizes = [self.sizes[v] if v >= 0 else int(batch.columns[v].max()) + 1 for v in variables]
+        if len(variables) == len(batch.columns):
+            return Table(variables, Rows(batch[variables], sizes, batch.count)).sorted().batch
+        numbered = [*batch[variables], np.arange(batch.count, dtype=np.int32)]
+        *columns, rows = sort_columns(numbered, [*sizes, batch.count])
+        return batch.take(rows[run_starts(columns)].astype(np.int64))
 
     def _grow(
         self,

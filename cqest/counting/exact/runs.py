@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 from cqest.arrays.ranges import draw_rows, key_offsets
 from cqest.arrays.types import Codes, Offsets
 from cqest.counting.automaton import Automaton
+from cqest.counting.exact.count import count_rows
 from cqest.counting.problem import Answers
-from cqest.counting.sums import Sums, count_runs, factors_of, row_products
 from cqest.counting.weights import RunWeights
+from cqest.relations.semirings import Counts
+from cqest.relations.sums import sum_up
 from cqest.runtime.control import Control
 from cqest.runtime.kernel import kernel
 
@@ -46,7 +48,7 @@ class Runs:
 
     def __init__(self, automaton: Automaton, control: Control):
         self.automaton, self.control = automaton, control
-        self.count = count_runs(automaton, control)
+        self.count = count_rows(automaton.for_sums, control)
 
     def draw(self, n: int, rng: np.random.Generator) -> Answers:
         if self.count < RANKABLE:
@@ -84,12 +86,12 @@ class Runs:
     @cached_property
     def _ranking(self) -> tuple[list[NDArray], list[tuple[Offsets, NDArray]]]:
         # A sum may wrap around only at a state that no run reaches.
-        by_state = Sums(self.automaton, self.control).by_state(np.uint64)
-        sums = [values.astype(np.uint64, copy=False) for values in by_state]
+        words = Counts(np.uint64, self.control)
+        sums = [s.astype(np.uint64, copy=False) for s in sum_up(self.automaton.for_sums, words, self.control)]
         tables = []
         for node in self.automaton.nodes:
             before = np.arange(node.rows + 1, dtype=np.uint64)
             if node.children:
-                np.cumsum(row_products(factors_of(node, sums, np.uint64)), out=before[1:])
+                np.cumsum(words.product(words.factors(node.for_sums, sums), node.rows), out=before[1:])
             tables.append((key_offsets(node.state, node.states), before))
         return sums, tables

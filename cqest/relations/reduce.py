@@ -7,17 +7,17 @@ from collections import Counter
 import numpy as np
 
 from cqest.arrays.types import Mask
-from cqest.planning.checks import Check, passing
-from cqest.planning.conjunction import Conjunction
-from cqest.planning.rows import Rows
-from cqest.planning.table import Table
+from cqest.relations.checks import Check, passing
+from cqest.relations.query import JoinQuery
+from cqest.relations.rows import Rows
+from cqest.relations.table import Table
 
 _LARGE_TABLE = 50_000
 _WORTH_A_COPY = 0.7
 _MOST_ROUNDS = 12
 
 
-def shrink(query: Conjunction) -> Conjunction:
+def reduce_query(query: JoinQuery) -> JoinQuery:
     """Filter, project and absorb tables until nothing changes. A free-connex query keeps only its head."""
     query = _drop_dangling(query)
     while not query.is_empty:
@@ -29,7 +29,7 @@ def shrink(query: Conjunction) -> Conjunction:
     return _drop_dangling(query)
 
 
-def _drop_dangling(query: Conjunction) -> Conjunction:
+def _drop_dangling(query: JoinQuery) -> JoinQuery:
     """Drop rows with a value that another table lacks. Nothing relies on this being complete.
 
     A large table that would lose few rows stays as it is, so that its aliases go on sharing one index.
@@ -64,7 +64,7 @@ def _drop_dangling(query: Conjunction) -> Conjunction:
     return query.using(tables)
 
 
-def _apply_local_checks(query: Conjunction) -> Conjunction:
+def _apply_local_checks(query: JoinQuery) -> JoinQuery:
     tables, remaining = list(query.tables), list[Check]()
     for check in query.checks:
         homes = [index for index, table in enumerate(tables) if check.scope <= table.scope]
@@ -77,13 +77,13 @@ def _apply_local_checks(query: Conjunction) -> Conjunction:
     return query.using(tables, remaining)
 
 
-def _project_private(query: Conjunction) -> Conjunction:
+def _project_private(query: JoinQuery) -> JoinQuery:
     uses = Counter(variable for table in query.tables for variable in table.variables)
     needed = query.head.union((v for v in uses if uses[v] > 1), *(check.scope for check in query.checks))
     return query.using(table if table.scope <= needed else table.project(needed) for table in query.tables)
 
 
-def _absorb(query: Conjunction) -> Conjunction:
+def _absorb(query: JoinQuery) -> JoinQuery:
     """A table whose variables another one has too becomes a filter on it."""
     tables = dict(enumerate(query.tables))
     for index in sorted(tables, key=lambda index: len(tables[index].variables)):
@@ -97,7 +97,7 @@ def _absorb(query: Conjunction) -> Conjunction:
     return query.using(tables.values())
 
 
-def attach_lookups(query: Conjunction) -> Conjunction:
+def attach_lookups(query: JoinQuery) -> JoinQuery:
     """Append the columns of a table that only looks up outputs by a key to a table that has the key.
 
     No table grows, and the tree loses a node and often a fork.

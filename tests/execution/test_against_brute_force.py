@@ -6,10 +6,11 @@ import pytest
 
 from cqest.counting import race
 from cqest.counting.intervals import rounding_allowance
+from cqest.execution.problem import QueryProblem
 from cqest.model.options import Options
-from cqest.planning.problem import QueryProblem
+from cqest.planning.planner import outline
 from cqest.runtime.control import Control
-from tests.planning.small_queries import brute_force, named, random_query
+from tests.execution.small_queries import brute_force, named, random_query
 
 SEEDS = range(int(os.environ.get("CQEST_TEST_SEEDS", "150")))
 
@@ -19,8 +20,8 @@ def cases():
     return [(seed, query, brute_force(query)) for seed, query in ((s, random_query(s)) for s in SEEDS)]
 
 
-def problem_of(query, answers=False):
-    return QueryProblem(query, Control(threads=1), answers=answers)
+def problem_of(query, answers=False, method="auto"):
+    return QueryProblem(query, outline(query, answers=answers, method=method), Control(threads=1))
 
 
 @pytest.mark.parametrize("budget", [0, 3_000, 20_000, math.inf])
@@ -39,7 +40,7 @@ def test_a_listing_at_any_budget_is_the_set_of_answers(cases, budget):
 def test_the_walk_gives_each_answer_one_over_u(cases, budget, answers):
     n, sampled = 3000, 0
     for seed, query, truth in cases:
-        problem = problem_of(query, answers)
+        problem = problem_of(query, answers, "walk")
         walk = problem.walk(budget)
         bound = math.exp(walk.log_bound + rounding_allowance(max(0, walk.log_bound), walk.nodes))
         assert bound >= len(truth), seed
@@ -67,7 +68,7 @@ def is_plausible(total, n, mean):
 def test_the_fpras_is_unbiased_on_unions_cycles_and_checks(cases):
     runs, sampled = 40, 0
     for seed, query, truth in cases:
-        sketcher, rng = problem_of(query).sketcher(math.inf), np.random.default_rng(seed)
+        sketcher, rng = problem_of(query, method="fpras").sketcher(math.inf), np.random.default_rng(seed)
         first = sketcher.run(2.0, rng, False)
         if first.exact_count is not None:
             assert first.exact_count == len(truth), seed

@@ -9,15 +9,17 @@ from functools import cached_property
 import numpy as np
 
 from cqest.arrays.sort import run_starts, sort_columns
+from cqest.model import costs
 from cqest.model.coded import CodedAtom, CodedBranch
-from cqest.planning.checks import Check, absent_from, asking_duckdb, comparing
-from cqest.planning.rows import Rows
-from cqest.planning.table import Table
+from cqest.model.errors import LimitError
+from cqest.relations.checks import Check, absent_from, asking_duckdb, comparing
+from cqest.relations.rows import MOST_ROWS, Rows
+from cqest.relations.table import Table
 from cqest.runtime.control import Control
 
 
 @dataclass(frozen=True, eq=False)
-class Conjunction:
+class JoinQuery:
     """Variable v has `sizes[v]` codes."""
 
     tables: tuple[Table, ...]
@@ -43,18 +45,18 @@ class Conjunction:
         """Whether some table has no row. If none is empty there may still be no answer."""
         return any(not table.count for table in self.tables)
 
-    def using(self, tables: Iterable[Table], checks: Iterable[Check] | None = None) -> Conjunction:
+    def using(self, tables: Iterable[Table], checks: Iterable[Check] | None = None) -> JoinQuery:
         return replace(self, tables=tuple(tables), checks=self.checks if checks is None else tuple(checks))
 
 
-class Reader:
+class AtomTables:
     """Turns coded atoms into tables. Atoms with the same arrays get the same `Rows`, in every branch."""
 
     def __init__(self, sizes: Sequence[int]):
         self.sizes = tuple(sizes)
         self._first_seen: dict[int, int] = {}
         self._rows: dict[tuple[object, ...], Rows] = {}
-        self._numbered: dict[tuple[Rows, bool], Rows] = {}
+        self._numbered: dict[tuple[Rows, int, bool], Rows] = {}
 
     def table(self, atom: CodedAtom) -> Table:
         for column in atom.columns.values():
@@ -71,31 +73,44 @@ class Reader:
         """The variable that tells the rows of a branch's counted atom apart."""
         return len(self.sizes) + atom
 
-    def conjunction(self, branch: CodedBranch, control: Control, *, answers: bool) -> Conjunction:
+    def join_query(self, branch: CodedBranch, control: Control, *, answers: bool) -> JoinQuery:
         """Row variables hold the atom's own row numbers if `answers`, and else are left out if possible."""
-        tables, head = [], set(branch.head)
+        tables, head, sizes = [], set(branch.head), list(self.sizes)
         for index, atom in enumerate(branch.atoms):
             control.check()
             table = self.table(atom)
             if atom.counted:
-                if (table.rows, answers) not in self._numbered:
-                    self._numbered[table.rows, answers] = _tell_apart(table.rows, answers)
-                rows = self._numbered[table.rows, answers]
-                table = Table(
-                    (*table.variables, self.row_variable(index))[: len(rows.columns)], rows, (atom.name,)
-                )
+                key = (table.rows, id(atom.multiplicities), answers)
+                if key not in self._numbered:
+                    self._numbered[key] = _with_row_numbers(_repeated(table.rows, atom, control), answers)
+                rows = self._numbered[key]
+                variables = (*table.variables, self.row_variable(index))[: len(rows.columns)]
+                table = Table(variables, rows, (atom.name,))
                 head |= table.scope
             tables.append(table)
+            sizes.append(table.count)
         checks = (
             *map(comparing, branch.comparisons),
             *(absent_from(self.table(atom)) for atom in branch.absent),
             *map(asking_duckdb, branch.predicates),
         )
-        sizes = (*self.sizes, *(atom.rows for atom in branch.atoms))
-        return Conjunction(tuple(tables), checks, frozenset(head), sizes, control)
+        return JoinQuery(tuple(tables), checks, frozenset(head), tuple(sizes), control)
 
 
-def _tell_apart(rows: Rows, as_given: bool) -> Rows:
+def _repeated(rows: Rows, atom: CodedAtom, control: Control) -> Rows:
+    """Only the sum works on multiplicities, so every other method gets the rows that they stand for."""
+    if atom.multiplicities is None:
+        return rows
+    count = float(atom.multiplicities.sum(dtype=float))
+    if count > MOST_ROWS:
+        raise LimitError(
+            f"{atom.name} has more than {MOST_ROWS:,} rows, which only an exact acyclic count can take"
+        )
+    control.reserve(count * costs.BAG_CELL_BYTES * (1 + len(rows.columns)), f"the rows of {atom.name}")
+    return Rows([np.repeat(column, atom.multiplicities) for column in rows.columns], rows.sizes, int(count))
+
+
+def _with_row_numbers(rows: Rows, as_given: bool) -> Rows:
     columns = rows.columns
     if columns and not as_given:
         columns = tuple(sort_columns(columns, rows.sizes))

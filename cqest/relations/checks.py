@@ -12,7 +12,7 @@ from cqest.arrays.types import Mask, Offsets
 from cqest.model import costs
 from cqest.model.coded import CodedPredicate
 from cqest.model.query import Comparison
-from cqest.planning.table import Batch, Table
+from cqest.relations.table import Batch, Table
 
 _OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
 

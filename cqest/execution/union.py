@@ -15,28 +15,30 @@ from numpy.typing import NDArray
 from cqest.arrays.logs import log_sum
 from cqest.arrays.types import Offsets
 from cqest.counting.problem import Answers, Listing, Sketch, Sketcher, Trials
+from cqest.execution.automaton import TableAutomaton
+from cqest.execution.bag_walk import BagWalk
+from cqest.execution.membership import Membership
+from cqest.execution.tree_walk import TreeWalk
 from cqest.model import costs
-from cqest.planning.bag_walk import BagWalk
-from cqest.planning.branch import Branch
-from cqest.planning.table import Batch
-from cqest.planning.tree import TableTree
-from cqest.planning.tree_walk import TreeWalk
+from cqest.relations.table import Batch
+from cqest.runtime.control import Control
 
 _FIRST_TESTS, _MOST_TESTS = 1 << 10, 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class UnionBranch:
     """A branch in its query. Its answers are `width` integers: `index`, then the codes of `columns`.
 
-    `columns` starts with the head. `earlier` are the branches whose answers it must not repeat.
+    `columns` starts with the head. `earlier` are the branches whose answers it must not repeat, and
+    `membership` tests for its own answers, if it has any and a later branch needs that.
     """
 
     index: int
-    branch: Branch
     columns: tuple[int, ...]
     width: int
-    earlier: tuple[Part, ...]
+    earlier: tuple[UnionBranch, ...]
+    membership: Membership | None
 
     def answers(self, values: Batch) -> Answers:
         answers = np.zeros((values.count, self.width), np.int64)
@@ -49,10 +51,10 @@ class Part:
         """The places of the answers that no earlier branch has, and the work to find them."""
         places, work = np.arange(values.count), 0.0
         for other in self.earlier:
-            if len(places) and not other.branch.original.is_empty:
+            if len(places) and other.membership:
                 codes = values.take(places)[self.columns]
                 theirs = Batch(dict(zip(other.columns, codes, strict=True)), len(places))
-                taken, testing = other.branch.membership.test(theirs)
+                taken, testing = other.membership.test(theirs)
                 for variable, column in zip(other.columns, codes, strict=True):
                     taken &= theirs.columns[variable] == column  # A head may repeat a variable.
                 places, work = places[~taken], work + testing
@@ -61,7 +63,7 @@ class Part:
     @property
     def owning_work(self) -> float:
         """A first guess at the work for one answer."""
-        return sum(other.branch.membership.work for other in self.earlier)
+        return sum(other.membership.work for other in self.earlier if other.membership)
 
 
 def _by_share(logs: Sequence[float], n: int, rng: np.random.Generator) -> NDArray[np.int64]:
@@ -71,7 +73,9 @@ def _by_share(logs: Sequence[float], n: int, rng: np.random.Generator) -> NDArra
     return rng.choice(len(logs), n, p=shares / shares.sum())
 
 
-def _gather(parts: Sequence[Part], chosen: NDArray, answers_of: Callable[[int, Offsets], Answers]) -> Answers:
+def _gather(
+    parts: Sequence[UnionBranch], chosen: NDArray, answers_of: Callable[[int, Offsets], Answers]
+) -> Answers:
     """Each place's answer, from the part chosen for it."""
     answers = np.zeros((len(chosen), parts[0].width), np.int64)
     for index in range(len(parts)):
@@ -84,7 +88,7 @@ def _gather(parts: Sequence[Part], chosen: NDArray, answers_of: Callable[[int, O
 class UnionWalk:
     """Picks a branch by its U, walks it, and keeps X if the branch owns the answer."""
 
-    def __init__(self, parts: Sequence[Part], walks: Sequence[BagWalk | TreeWalk]):
+    def __init__(self, parts: Sequence[UnionBranch], walks: Sequence[BagWalk | TreeWalk]):
         self.parts, self.walks = parts, walks
         self.log_bound = log_sum(np.array([walk.log_bound for walk in walks]))
         self.nodes = 1 + max(walk.nodes for walk in walks)
@@ -110,8 +114,8 @@ class UnionListing:
 
     def __init__(
         self,
-        parts: Sequence[Part],
-        listings: Sequence[tuple[Listing, TableTree]],
+        parts: Sequence[UnionBranch],
+        listings: Sequence[tuple[Listing, TableAutomaton]],
         owned: Sequence[Offsets | None],
     ):
         self.parts, self.listings, self._owned = parts, listings, owned
@@ -123,7 +127,11 @@ class UnionListing:
 
     @classmethod
     def within(
-        cls, budget: float, parts: Sequence[Part], listings: Sequence[tuple[Listing, TableTree]]
+        cls,
+        budget: float,
+        control: Control,
+        parts: Sequence[UnionBranch],
+        listings: Sequence[tuple[Listing, TableAutomaton]],
     ) -> UnionListing | None:
         """None if dropping the repeats is likely to cost more than the budget, or turns out to."""
         pairs = list(zip(parts, listings, strict=True))
@@ -135,9 +143,7 @@ class UnionListing:
             if not part.earlier:
                 owned.append(None)
                 continue
-            part.branch.control.reserve(
-                costs.RANK_BYTES * listing.count, "the answers of a branch of the union"
-            )
+            control.reserve(costs.RANK_BYTES * listing.count, "the answers of a branch of the union")
             ranks, done = [np.empty(0, np.int64)], 0
             while done < listing.count:
                 some = np.arange(done, min(done + _FIRST_TESTS + min(8 * done, _MOST_TESTS), listing.count))
@@ -179,7 +185,7 @@ class UnionSketcher:
     Those draws cost as much variance as one more node.
     """
 
-    def __init__(self, parts: Sequence[Part], sketchers: Sequence[tuple[Sketcher, TableTree]]):
+    def __init__(self, parts: Sequence[UnionBranch], sketchers: Sequence[tuple[Sketcher, TableAutomaton]]):
         self.parts, self.sketchers = parts, sketchers
         self.nodes = max(sketcher.nodes for sketcher, _ in sketchers) + any(part.earlier for part in parts)
 

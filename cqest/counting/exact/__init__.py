@@ -1,0 +1,1 @@
+"""Exact counts, and answers by their rank."""

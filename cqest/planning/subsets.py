@@ -1,0 +1,40 @@
+"""The sub-joins that a join optimizer may consider."""
+
+from __future__ import annotations
+
+from cqest.model.errors import LimitError
+from cqest.model.query import Conjunction
+
+MOST_SUBPLANS = 20_000
+
+Subset = tuple[int, ...]
+
+
+def connected_subsets(branch: Conjunction, max_size: int | None) -> list[Subset]:
+    """The sets of atoms that variables or conditions connect, by size and then by their places in FROM."""
+    scopes = [{binding.variable for binding in atom.bindings} for atom in branch.atoms]
+    links = [{comparison.left, comparison.right} for comparison in branch.comparisons]
+    links += [set(predicate.variables) for predicate in branch.predicates]
+    ties = [{at for at, scope in enumerate(scopes) if variable in scope} for variable in set().union(*scopes)]
+    groups = {frozenset((one, other)) for tie in ties for one in tie for other in tie if one < other}
+    for link in links:
+        choices = {frozenset[int]()}
+        for variable in link:
+            choices = {
+                chosen | {at} for chosen in choices for at, scope in enumerate(scopes) if variable in scope
+            }
+        groups |= choices
+    touching = [[group for group in groups if atom in group] for atom in range(len(scopes))]
+    waiting = [frozenset([atom]) for atom in range(len(scopes))]
+    found = set(waiting)
+    for subset in waiting:
+        for larger in (subset | group for atom in subset for group in touching[atom]):
+            if larger not in found and len(larger) <= (max_size or len(scopes)):
+                found.add(larger)
+                waiting.append(larger)
+        if len(found) > MOST_SUBPLANS:
+            raise LimitError(
+                f"the query has more than {MOST_SUBPLANS:,} connected sub-plans; "
+                "pass max_size to take only those of at most that many tables"
+            )
+    return sorted((tuple(sorted(subset)) for subset in found), key=lambda subset: (len(subset), subset))

@@ -1,0 +1,1 @@
+"""Tables of integer codes: semi-joins, projections, the multiway join and the bottom-up sum."""
