@@ -12,15 +12,11 @@ from fnmatch import fnmatchcase
 from itertools import pairwise
 from pathlib import Path
 
+import duckdb
+
 from cqest.model.errors import CqestWarning
 from cqest.runtime.textfiles import read_text
 
-_COMMENT = r"--[^\n]*|/\*.*?\*/"
-_TOKEN = re.compile(
-    rf"""(?P<comment>{_COMMENT}) | (?P<end>;) | \b[eE]'(?:\\.|''|[^'\\])*' | '[^']*' | "[^"]*"
-         | (?P<tag>\$(?:[^\W\d]\w*)?\$).*?(?P=tag) | \w+ | \S""",
-    re.DOTALL | re.VERBOSE,
-)
 _NUMBER = r"\s*([0-9][0-9.eE+]*)\s*"
 _TRUTH_FIRST = re.compile(rf"{_NUMBER}\|\|\s*((?i:SELECT|WITH|FROM)\b.*)")
 _NUMBERS_LAST = re.compile(rf"(.*;)\s*\|\|{_NUMBER}(?:\|\|{_NUMBER})?")
@@ -76,18 +72,35 @@ def _file_items(path: Path, encoding: str | None) -> list[Item]:
 
 def _statements(text: str) -> Iterator[str]:
     """Split at semicolons. A parser would give up on the whole file for one bad query."""
+    encoded = f"{text}\n;".encode()
     start = None
-    for token in _TOKEN.finditer(text + "\n;"):
-        if token["end"] and start is not None:
-            yield text[start : token.start()].strip()
+    for offset in _token_offsets(encoded):
+        if encoded[offset] != ord(";"):
+            start = offset if start is None else start
+        elif start is not None:
+            if statement := encoded[start:offset].decode().strip():
+                yield statement
             start = None
-        elif start is None and not token["end"] and not token["comment"]:
-            start = token.start()
+
+
+def _token_offsets(encoded: bytes) -> Iterator[int]:
+    """Where DuckDB's tokens start, without comments, in a text that ends with a semicolon of its own."""
+    done = 0
+    while done < len(encoded):
+        *tokens, (last, _) = duckdb.tokenize(encoded[done:].decode())
+        yield from (done + offset for offset, kind in tokens if kind != duckdb.token_type.comment)
+        # If this is not the semicolon, it opens a quote or comment that never ends: one query's fault.
+        yield done + last
+        done += last + 1
 
 
 def _lines(text: str) -> list[str]:
     lines = (line.strip() for line in text.split("\n"))
-    return [line for line in lines if line and not re.fullmatch(f"{_COMMENT}|#.*", line)]
+    return [line for line in lines if line and not _is_comment(line)]
+
+
+def _is_comment(line: str) -> bool:
+    return line.startswith(("--", "#")) or (line.startswith("/*") and line.endswith("*/"))
 
 
 def _barred_items(text: str, path: Path) -> list[Item]:

@@ -14,7 +14,8 @@ from typing import Any
 
 import duckdb
 
-from cqest.integrations.quoting import identifier, literal
+from cqest.backends.duckdb.dialect import members
+from cqest.integrations.quoting import identifier, literal, mentions
 from cqest.integrations.uncommitted import is_uncommitted, suspects_query
 from cqest.model.errors import UnsupportedError
 
@@ -22,8 +23,8 @@ USE_PYTHON = "call cqest.estimate_cardinality or cqest.sample_answers in Python 
 
 _MARKER = "cqest_unseen_"
 _DISPLAY_SETTING = re.compile(r"profil|progress_bar|tracked_metrics|streaming_buffer|^schema$")
-# The types whose text gives the value back. Strings in a list are not escaped there.
-_PLAIN_TYPE = re.compile(r"VARCHAR|(?!VARCHAR|BLOB|JSON|VARIANT)[A-Z_ ]+(\(\d+,\d+\))?(\[\])*")
+# A list's text does not give these back, since it does not escape them.
+_UNESCAPED = frozenset({"varchar", "blob", "variant", "geometry", "enum"})
 
 _RELATIONS = """
     SELECT table_name AS name, table_oid AS id, temporary, NULL AS definition FROM duckdb_tables()
@@ -90,16 +91,11 @@ def _refusal(cause: str) -> UnsupportedError:
     )
 
 
-def _mentions(text: str, name: str) -> bool:
-    spellings = {name, name.replace('"', '""'), name.replace("'", "''")}
-    return any(re.search(rf"(?<!\w){re.escape(word.lower())}(?!\w)", text) for word in spellings)
-
-
 def _reachable_text(sql: str, state: Mapping[str, Any]) -> str:
     """The query and every view and macro that it may use, in lower case."""
     text = sql.lower()
     waiting = [entry for entry in (*state["relations"], *state["routines"]) if entry["definition"]]
-    while used := [entry for entry in waiting if _mentions(text, entry["name"])]:
+    while used := [entry for entry in waiting if mentions(text, entry["name"])]:
         text = "\n".join([text, *(entry["definition"].lower() for entry in used)])
         waiting = [entry for entry in waiting if entry not in used]
     return text
@@ -110,12 +106,22 @@ def _copy_variables(cursor: duckdb.DuckDBPyConnection, text: str, state: Mapping
         name, value, kind = variable["name"], variable["value"], variable["type"]
         if kind == '"NULL"':
             continue
-        if _PLAIN_TYPE.fullmatch(kind) and (value, kind) != ("NULL", "VARCHAR"):
+        if _survives_text(cursor, kind) and (value, kind) != ("NULL", "VARCHAR"):
             cursor.execute(
                 f"SET VARIABLE {identifier(name)} = ?::{kind}", [None if value == "NULL" else value]
             )
-        elif "getvariable" in text and _mentions(text, name):
+        elif "getvariable" in text and mentions(text, name):
             raise _refusal(f"the variable {identifier(name)} of type {kind} cannot be copied")
+
+
+def _survives_text(cursor: duckdb.DuckDBPyConnection, kind: str) -> bool:
+    try:
+        type_ = cursor.sqltype(kind)
+    except duckdb.Error:  # A TEMP type.
+        return False
+    while type_.id == "list":
+        ((_, type_),) = members(type_)
+    return kind == "VARCHAR" or not (members(type_) or type_.id in _UNESCAPED)
 
 
 def _refuse_unseen(
@@ -125,16 +131,16 @@ def _refuse_unseen(
     shapes = {table["shape"] for table in state["shapes"]}
     changed = [name for oid, name in committed.items() if oid not in visible]
     changed += [name for name, shape in cursor.execute(_SHAPES).fetchall() if shape not in shapes]
-    suspects = [table for table in state["suspects"] if _mentions(text, table["name"])]
+    suspects = [table for table in state["suspects"] if mentions(text, table["name"])]
     changed += [table["name"] for table in suspects if is_uncommitted(cursor, table)]
-    if routines := [routine for routine in state["routines"] if _mentions(text, routine["name"])]:
+    if routines := [routine for routine in state["routines"] if mentions(text, routine["name"])]:
         shared = {oid for _, oid, _, _ in cursor.execute(_ROUTINES).fetchall()}
         for routine in routines:
             if routine["temporary"]:
                 raise _refusal(f"the macro or type {identifier(routine['name'])} is TEMP")
         changed += [routine["name"] for routine in routines if routine["id"] not in shared]
     for name in changed:
-        if _mentions(text, name):
+        if mentions(text, name):
             raise _refusal(f"your transaction has its own version of {identifier(name)}")
 
 
@@ -152,6 +158,6 @@ def _stand_in_for(cursor: duckdb.DuckDBPyConnection, unseen: list[dict[str, Any]
     for relation in sorted(unseen, key=lambda relation: relation["id"]):
         definition = relation["definition"] or ""
         is_frame = "__duckdb_source_" in definition
-        if definition.startswith("CREATE TEMP VIEW") and not is_frame and _mentions(text, relation["name"]):
+        if definition.startswith("CREATE TEMP VIEW") and not is_frame and mentions(text, relation["name"]):
             with suppress(duckdb.Error):
                 cursor.execute(definition.replace("CREATE", "CREATE OR REPLACE", 1))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -62,4 +61,5 @@ def _rows(subplans: Subplans, aliases: tuple[str, ...]) -> int:
 def _hint_name(alias: str) -> str:
     if "*/" in alias or "/*" in alias:
         raise ValueError(f"the alias {alias!r} cannot stand in a hint, which is a comment; rename it")
-    return alias if re.fullmatch(r"[a-z_][a-z0-9_]*", alias) else identifier(alias)
+    is_plain = alias.isascii() and alias.isidentifier() and alias == alias.lower()
+    return alias if is_plain else identifier(alias)

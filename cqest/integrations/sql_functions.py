@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 import secrets
 import weakref
 from collections.abc import Callable
@@ -11,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import duckdb
 from duckdb.func import FunctionNullHandling
+from duckdb.sqltypes import DuckDBPyType
 
 import cqest
+from cqest.backends.duckdb.dialect import members
 from cqest.display.text import format_count
 from cqest.integrations.caller import USE_PYTHON, copy_settings, like_caller, state_query
 from cqest.integrations.quoting import identifier, literal
@@ -35,8 +36,10 @@ _SAMPLE_PARAMETERS = "n := 1000, replace := true, seed := NULL, method := 'auto'
 _SAMPLE_OPTIONS = "to_json({'n': n, 'replace': replace, 'seed': seed, 'method': method, 'timeout': timeout})"
 # A table function's argument cannot hold a subquery, so only these reach the binding of a sample's columns.
 _BINDING_SETTINGS = ("search_path", "file_search_path", "integer_division", "TimeZone")
-_LOST_IN_ARROW = re.compile(r"ENUM|UUID|HUGEINT|JSON|BIT|BIGNUM|TIME WITH|VARIANT")
-_LOST_IN_TEXT = re.compile(r"\b(UNION\(|VARIANT\b)")
+_LOST_IN_ARROW = frozenset(
+    {"enum", "uuid", "hugeint", "uhugeint", "json", "bit", "bignum", "time with time zone", "variant"}
+)
+_LOST_IN_TEXT = frozenset({"union", "variant"})
 
 _prefixes: weakref.WeakKeyDictionary[duckdb.DuckDBPyConnection, str] = weakref.WeakKeyDictionary()
 
@@ -183,16 +186,20 @@ def _by_position(cursor: duckdb.DuckDBPyConnection, sample: pa.Table) -> duckdb.
 
 def _columns(cursor: duckdb.DuckDBPyConnection, sql: str, sample: pa.Table) -> list[list[str]]:
     """The name and DuckDB type of each column. `sql` is known to be read-only, as it was sampled."""
-    kinds = [str(kind) for kind in _by_position(cursor, sample).types]
+    kinds = _by_position(cursor, sample).types
     query = cursor.sql(sql)
     if query.columns == sample.column_names:  # They differ for an aggregate, whose input is sampled.
-        own = [str(kind) for kind in query.types]
-        kinds = [
-            ours if _LOST_IN_ARROW.search(ours) else arrow for ours, arrow in zip(own, kinds, strict=True)
-        ]
+        pairs = zip(query.types, kinds, strict=True)
+        kinds = [own if _LOST_IN_ARROW & _parts(own) else arrow for own, arrow in pairs]
     for name, kind in zip(sample.column_names, kinds, strict=True):
-        if _LOST_IN_TEXT.search(kind):
+        if _LOST_IN_TEXT & _parts(kind):
             raise UnsupportedError(
                 f"cq_sample cannot return {identifier(name)} as {kind}; cast it, or {USE_PYTHON}"
             )
-    return [[name, kind] for name, kind in zip(sample.column_names, kinds, strict=True)]
+    return [[name, str(kind)] for name, kind in zip(sample.column_names, kinds, strict=True)]
+
+
+def _parts(type_: DuckDBPyType) -> set[str]:
+    """The ids of a type and of all that it holds."""
+    own = "json" if str(type_) == "JSON" else type_.id
+    return {own}.union(*(_parts(member) for _, member in members(type_)))

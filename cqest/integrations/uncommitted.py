@@ -7,14 +7,15 @@ from typing import Any
 
 import duckdb
 
-from cqest.integrations.quoting import identifier, literal
+from cqest.integrations.quoting import identifier, literal, schema_paths
 
 # DuckDB numbers the rows that a transaction has inserted from here, until it commits.
 _FIRST_UNCOMMITTED_ROW = 36028797018960000
-_WRITABLE_TABLES = r"""
-    SELECT database_name, schema_name, table_name, regexp_matches(sql, '\browid\b', 'i')
+_WRITABLE_TABLES = """
+    SELECT schema_oid, table_name, contains(lower(sql), 'rowid')
     FROM duckdb_tables() JOIN duckdb_databases() d USING (database_name)
     WHERE d.type = 'duckdb' AND NOT d.readonly AND NOT temporary"""
+_NO_SUSPECTS = "SELECT NULL::VARCHAR AS name, NULL::VARCHAR AS probe, NULL::VARCHAR AS seen WHERE false"
 _UNDO_LOG = "FROM duckdb_memory() WHERE tag = 'TRANSACTION' AND memory_usage_bytes > 0"
 
 
@@ -22,23 +23,31 @@ def suspects_query(cursor: duckdb.DuckDBPyConnection) -> str:
     """A query with a row for each table that looks different to its connection than to `cursor` now."""
     # Without an undo log, no transaction has updated or deleted anything, and no table need be read.
     any_undo = bool(cursor.execute(_UNDO_LOG).fetchall())
-    parts = ["SELECT NULL::VARCHAR AS name, NULL::VARCHAR AS probe, NULL::VARCHAR AS seen WHERE false"]
-    for *path, hides_rowid in cursor.execute(_WRITABLE_TABLES).fetchall():
-        table, name = ".".join(map(identifier, path)), literal(path[-1])
+    parts = [literal(_NO_SUSPECTS)]
+    schemas = schema_paths(cursor)
+    for schema, own_name, may_hide_rowid in cursor.execute(_WRITABLE_TABLES).fetchall():
+        table, name = f"{schemas[schema]}.{identifier(own_name)}", literal(own_name)
+        hides_rowid = may_hide_rowid and "rowid" in map(str.lower, cursor.sql(f"FROM {table}").columns)
+        suspect, checks = f"SELECT {name}, NULL, NULL", []
         if not hides_rowid:
-            parts.append(
-                f"(SELECT {name}, NULL, NULL FROM {table} WHERE rowid >= {_FIRST_UNCOMMITTED_ROW} LIMIT 1)"
-            )
+            checks.append(f"({suspect} FROM {table} WHERE rowid >= {_FIRST_UNCOMMITTED_ROW} LIMIT 1)")
         if any_undo or hides_rowid:
             probe = _probe(cursor, table)
             committed = literal(_run(cursor, probe))
-            parts.append(f"SELECT {name}, {literal(probe)}, seen FROM ({probe}) WHERE seen <> {committed}")
-    return " UNION ALL ".join(parts)
+            checks.append(f"SELECT {name}, {literal(probe)}, seen FROM ({probe}) WHERE seen <> {committed}")
+        parts.append(_if_it_binds(" UNION ALL ".join(checks), otherwise=suspect))
+    return f"FROM query(concat_ws(' UNION ALL ', {', '.join(parts)}))"
 
 
 def is_uncommitted(cursor: duckdb.DuckDBPyConnection, suspect: Mapping[str, Any]) -> bool:
     """False for a suspect whose change was committed after `suspects_query` was written."""
     return suspect["probe"] is None or _run(cursor, suspect["probe"]) != suspect["seen"]
+
+
+def _if_it_binds(query: str, otherwise: str) -> str:
+    """An expression for one of the two texts. The caller may have dropped a table, or not see it yet."""
+    fails = f"(json_serialize_plan({literal(query)}) ->> 'error') = 'true'"
+    return f"CASE WHEN {fails} THEN {literal(otherwise)} ELSE {literal(query)} END"
 
 
 def _probe(cursor: duckdb.DuckDBPyConnection, table: str) -> str:

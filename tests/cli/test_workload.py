@@ -103,6 +103,9 @@ def test_mistakes_are_found_before_the_run(run, folder, options, cause):
         ("SELECT 1;||715\nSELECT 2;||9", [("SELECT 1;", 715), ("SELECT 2;", 9)]),
         ("SELECT 1;||0||40\nSELECT 2;||0||7", [("SELECT 1;", 40), ("SELECT 2;", 7)]),
         ("SELECT 1;||0\nSELECT 2;||1", [("SELECT 1;", None), ("SELECT 2;", None)]),
+        ("SELECT 'é'; /* /* ; */ ; */ SELECT 2;\u00a0", [("SELECT 'é'", None), ("SELECT 2", None)]),
+        ("SELECT 'a; SELECT 2", [("SELECT 'a", None), ("SELECT 2", None)]),
+        ("SELECT 1; /* a; SELECT 2", [("SELECT 1", None), ("/* a", None), ("SELECT 2", None)]),
         ("SELECT 'a'\n||2", [("SELECT 'a'\n||2", None)]),
         (
             "-- it's; a\nSELECT ';' AS \";\"; /* ; */ ;SELECT $x$;$x$, e'\\';';\n-- end",

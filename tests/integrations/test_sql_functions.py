@@ -8,6 +8,8 @@ import pytest
 import cqest
 from tests.graph_queries import PAIRS, PATHS, one, rows_in
 
+NESTED = "CREATE SCHEMA dev; CREATE SCHEMA memory.dev.sales; CREATE TABLE dev.sales.t AS SELECT 1 x"
+
 
 @pytest.fixture
 def db(graph):
@@ -95,6 +97,10 @@ def test_a_write_is_refused(db, call):
         ("CREATE TEMP VIEW edge AS SELECT 1 AS src, 2 AS dst", "FROM edge"),
         ("CREATE TEMP TABLE e AS SELECT 1", "FROM edge e WHERE e.src = 1"),
         ("CREATE TABLE log (n INT); BEGIN; INSERT INTO log VALUES (1)", "FROM edge"),
+        ("CREATE TABLE log (n INT); BEGIN; DROP TABLE log", "FROM edge"),
+        ("CREATE TABLE log AS SELECT 1 n; BEGIN; ALTER TABLE log RENAME TO other", "FROM edge"),
+        (NESTED, "FROM edge"),
+        (NESTED, "FROM dev.sales.t"),
     ],
 )
 def test_the_callers_state_is_carried_over(db, setup, sql):
@@ -120,6 +126,8 @@ def test_the_callers_state_is_carried_over(db, setup, sql):
         ("CREATE MACRO f(x) AS x; BEGIN; CREATE OR REPLACE MACRO f(x) AS -x", "SELECT f(1)", "f"),
         ("CREATE VIEW v AS FROM edge; BEGIN; INSERT INTO edge VALUES (1, 1)", "FROM v", "edge"),
         ("BEGIN; CREATE OR REPLACE TABLE edge AS SELECT 1", "FROM memory.main.edge", "edge"),
+        (f"{NESTED}; BEGIN; UPDATE dev.sales.t SET x = 2", "FROM dev.sales.t", "t"),
+        ("BEGIN; DROP TABLE edge", "FROM edge", "edge"),
         ("SET VARIABLE v = ['a, b']", "FROM edge WHERE len(getvariable('v')) = 1", "v"),
     ],
 )

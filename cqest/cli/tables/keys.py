@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,8 +10,10 @@ import duckdb
 import sqlglot
 from sqlglot import exp
 
-from cqest.integrations.quoting import identifier
+from cqest.integrations.quoting import identifier, mentions, schema_paths
 from cqest.model.errors import CqestWarning
+
+_WHOLE_NUMBERS = ("BIGINT", "HUGEINT")
 
 
 class _Column(NamedTuple):
@@ -25,8 +26,8 @@ class _Column(NamedTuple):
 
 def column_filter(queries: Sequence[str]) -> Callable[[str], bool]:
     """Whether a column's type may matter to the queries."""
-    text = "\n".join(queries).lower().replace('""', '"')
-    return lambda name: "natural" in text or bool(re.search(rf"(?<!\w){re.escape(name.lower())}(?!\w)", text))
+    text = "\n".join(queries).lower()
+    return lambda name: "natural" in text or mentions(text, name)
 
 
 def keep_padded_keys_apart(
@@ -38,15 +39,16 @@ def keep_padded_keys_apart(
     """
     is_used = column_filter(queries)
     catalog = conn.execute(
-        "SELECT database_name, schema_name, table_name, column_name, data_type FROM duckdb_columns() "
+        "SELECT database_name, schema_oid, table_name, column_name, data_type FROM duckdb_columns() "
         "WHERE NOT internal"
     ).fetchall()
+    schemas = schema_paths(conn)
     columns = [
-        _Column(".".join(map(identifier, path)), path[2], name, kind, path[0] == "temp" and path[2] in tables)
-        for *path, name, kind in catalog
+        _Column(f"{schemas[schema]}.{identifier(table)}", table, name, kind, db == "temp" and table in tables)
+        for db, schema, table, name, kind in catalog
         if is_used(name)
     ]
-    numbers = [column for column in columns if column.from_text and column.kind.endswith("INT")]
+    numbers = [column for column in columns if column.from_text and column.kind in _WHOLE_NUMBERS]
     links = _links(queries)
     for text in (column for column in columns if column.kind == "VARCHAR"):
         partners = _linked_with(text.name.lower(), links)
