@@ -1,101 +1,111 @@
-"""Single statements on a connection. This is the one file that uses the internals of DuckDB's client.
-
-The public `conn.sql` will not do: it runs at once any SELECT that writes, a syntax error in it aborts
-the open transaction, and it would find cqest's own local variables as tables.
-"""
+"""Single statements on a connection, given as text."""
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import partial
-from typing import Any, NamedTuple
+from contextlib import contextmanager, suppress
+from functools import cache
+from types import ModuleType
+from typing import Any, TypeVar
 
 import duckdb
 import pyarrow as pa
-from duckdb import _seam
 from duckdb.sqltypes import DuckDBPyType
 
+from cqest.backends.duckdb import private_api, public_api
+from cqest.backends.duckdb.public_api import Signature, Values
+from cqest.backends.duckdb.scope import Scope
+from cqest.backends.duckdb.scope import callers_scope as callers_scope
 from cqest.backends.duckdb.watchdog import HeldCtrlC
+from cqest.runtime.control import OutOfTime
 
 Parameters = Mapping[str, object] | Sequence[object] | None
-Signature = _seam.Signature
+Result = TypeVar("Result")
 
 BATCH_ROWS = 1 << 17
 
-_CALL = compile("__cqest_call__()", "<cqest>", "eval")
-_OWN_PACKAGES = ("cqest", "contextlib")
+_constant_statements: dict[str, duckdb.Statement] = {}
 
 
-class Scope(NamedTuple):
-    """The Python variables that a statement may read as tables."""
-
-    module: dict[str, Any]
-    local: dict[str, Any]
-
-
-def callers_scope() -> Scope:
-    """The variables of the code that called into cqest."""
-    frame = sys._getframe(1)
-    while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in _OWN_PACKAGES:
-        frame = frame.f_back
-    local = frame.f_locals
-    return Scope(frame.f_globals, {} if local is frame.f_globals else dict(local))
+@cache
+def _api() -> ModuleType:
+    return private_api if private_api.works() else public_api
 
 
 class Engine:
-    """Binds and runs statements as if `scope` had called `conn.sql`."""
+    """Binds and runs statements as if `scope` had called `conn.sql`.
+
+    Of named `parameters`, each statement gets those that it uses.
+    """
 
     def __init__(self, conn: duckdb.DuckDBPyConnection, scope: Scope | None = None) -> None:
         self.conn = conn
-        self.scope = scope or Scope({}, {})
+        self.scope = scope or Scope()
+        self._last_parsed: tuple[str, duckdb.Statement] | None = None
 
     def bind(
         self, sql: str, parameters: Parameters = None, *, parsed: duckdb.Statement | None = None
     ) -> Signature:
         """Runs nothing, and leaves the transaction alive whatever the error. `parsed` saves parsing `sql`."""
-        return self._call(partial(_seam.bind, self.conn, parsed or sql, values=self._used(sql, parameters)))
+        if parsed is not None:
+            self._last_parsed = sql, parsed
+        return self._when_free(_api().bind, self.scope, self._parse(sql), self._used(sql, parameters))
 
     def rows(self, sql: str, parameters: Parameters = None) -> list[tuple[Any, ...]]:
-        return self._submit(sql, parameters, "rows").fetchall()
+        try:
+            result = self.scope.call(self.conn.execute, self._parse(sql), self._used(sql, parameters))
+            return result.fetchall()
+        except (KeyboardInterrupt, OutOfTime):
+            with suppress(duckdb.Error):
+                self._drop_unread_result()  # It would make the user's next `conn.sql` fail.
+            raise
+
+    def constant_rows(self, sql: str) -> list[tuple[Any, ...]]:
+        """`rows` for a constant of cqest's that names no table. It is parsed once for all connections."""
+        if sql not in _constant_statements:
+            _constant_statements[sql] = self._parse(sql)
+        return self.conn.execute(_constant_statements[sql]).fetchall()
 
     def table(self, sql: str, parameters: Parameters = None) -> pa.Table:
-        return self._submit(sql, parameters, "arrow").arrow_table()
+        return self._when_free(_api().table, self.scope, sql, self._used(sql, parameters), BATCH_ROWS)
 
     def stream(self, sql: str, parameters: Parameters = None) -> pa.RecordBatchReader:
         """The reader holds the connection until it is closed."""
-        return self._submit(sql, parameters, "stream").arrow_reader()
+        return self._when_free(_api().stream, self.scope, sql, self._used(sql, parameters), BATCH_ROWS)
 
     def arrow_schema(self, names: list[str], types: Sequence[DuckDBPyType]) -> pa.Schema:
-        schema = _seam.arrow_schema(self.conn, names, types)  # Unlike a result, this renames repeated names.
+        with HeldCtrlC():
+            schema = self._when_free(_api().arrow_schema, types)
         return pa.schema([field.with_name(name) for field, name in zip(schema, names, strict=True)])
 
     @contextmanager
     def lend(self, table: pa.Table) -> Iterator[str]:
-        """A name for reading `table`, which never enters the catalog."""
+        """A FROM item that reads `table`, which never enters the catalog."""
         with HeldCtrlC():
-            handle = _seam.register_source(self.conn, table)
-        yield f'"{handle.name}"'
+            item, _alive = self._when_free(_api().from_item, table)
+        yield item
 
-    def _submit(self, sql: str, parameters: Parameters, form: str) -> _seam.Result:
-        submit = partial(_seam.submit, self.conn, sql, self._used(sql, parameters), form, BATCH_ROWS)
+    def _when_free(self, function: Callable[..., Result], *arguments: object) -> Result:
         try:
-            return self._call(submit)
+            return function(self.conn, *arguments)
         except duckdb.ResourceInUseException:
-            # Drop an unread result as the user's next statement would; `abort` may fail the transaction.
-            self.conn.execute("SELECT 1").fetchall()
-            return self._call(submit)
+            self._drop_unread_result()
+            return function(self.conn, *arguments)
 
-    def _call(self, call: Callable[[], Any]) -> Any:
-        # DuckDB looks for Python tables in the nearest frame, so make one that has the caller's variables.
-        self.scope.local["__cqest_call__"] = call
-        try:
-            return eval(_CALL, self.scope.module, self.scope.local)
-        finally:
-            del self.scope.local["__cqest_call__"]
+    def _drop_unread_result(self) -> None:
+        """As any new statement does; `conn.abort` may fail the transaction."""
+        self.constant_rows("SELECT 1")
 
-    def _used(self, sql: str, parameters: Parameters) -> _seam.Values:
+    def _parse(self, sql: str) -> duckdb.Statement:
+        """Unlike in `execute` and `sql`, a syntax error here aborts no transaction."""
+        if self._last_parsed is None or self._last_parsed[0] != sql:
+            statements = self.conn.extract_statements(sql)
+            if len(statements) != 1:
+                raise duckdb.ParserException(f"expected one statement, not {len(statements)}")
+            self._last_parsed = sql, statements[0]
+        return self._last_parsed[1]
+
+    def _used(self, sql: str, parameters: Parameters) -> Values:
         """DuckDB refuses a named parameter that the text does not use."""
         if not parameters:
             return None
@@ -103,13 +113,13 @@ class Engine:
             return list(parameters)
         if "$" not in sql and "?" not in sql:
             return None
-        used = {name.lower() for part in self.conn.extract_statements(sql) for name in part.named_parameters}
+        used = {name.lower() for name in self._parse(sql).named_parameters}
         return {str(name): value for name, value in parameters.items() if str(name).lower() in used} or None
 
 
 def collation(type_: DuckDBPyType) -> str | None:
     """The collation of a bound type: empty for none, and None if it lies inside a nested type."""
-    return _seam.collation(type_)
+    return _api().collation(type_)
 
 
 def relation_parts(relation: duckdb.DuckDBPyRelation) -> tuple[duckdb.DuckDBPyConnection, str, Parameters]:

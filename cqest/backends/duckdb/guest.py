@@ -15,10 +15,9 @@ from cqest.backends.duckdb.watchdog import HeldCtrlC, Watch, can_signal
 from cqest.model.errors import CqestError, LimitError, QueryError
 from cqest.runtime.control import Control
 
-_TRANSACTION = "SELECT txid_current()"
-_SETTINGS = (
-    f"{_TRANSACTION}, current_setting('memory_limit'), current_setting('threads'), "
-    "current_setting('default_collation')"
+_TRANSACTION = "SELECT system.main.txid_current()"
+_SETTINGS = _TRANSACTION + "".join(
+    f", system.main.current_setting('{name}')" for name in ("memory_limit", "threads", "default_collation")
 )
 _DATA_ERRORS = ("Conversion Error", "Out of Range Error", "Invalid Input Error", "Not implemented Error")
 _UNITS = ("bytes", "KiB", "MiB", "GiB", "TiB", "PiB")
@@ -53,11 +52,11 @@ class Guest:
         try:
             with HeldCtrlC():
                 # BEGIN inside a transaction would abort it. Outside one, each statement has a new id.
-                ((first,),) = self.engine.rows(_TRANSACTION)
-                ((second, memory, threads, self.default_collation),) = self.engine.rows(_SETTINGS)
+                ((first,),) = self.engine.constant_rows(_TRANSACTION)
+                ((second, memory, threads, self.default_collation),) = self.engine.constant_rows(_SETTINGS)
                 self.in_users_transaction = first == second
                 if not self.in_users_transaction:
-                    self.engine.rows("BEGIN TRANSACTION READ ONLY")
+                    self.engine.constant_rows("BEGIN TRANSACTION READ ONLY")
                     self._began = True
         except duckdb.Error as error:
             raise CqestError(f"the connection cannot run a query now: {error}") from None
@@ -136,13 +135,13 @@ class Guest:
 
 
 def in_transaction(engine: Engine) -> bool:
-    return engine.rows(_TRANSACTION) == engine.rows(_TRANSACTION)
+    return engine.constant_rows(_TRANSACTION) == engine.constant_rows(_TRANSACTION)
 
 
 def aftermath_of(engine: Engine) -> str:
     """What to add to the message of a failed statement."""
     try:
-        engine.rows(_TRANSACTION)
+        engine.constant_rows(_TRANSACTION)
     except (duckdb.ConnectionException, duckdb.ResourceInUseException):
         pass
     except duckdb.Error:

@@ -21,13 +21,19 @@ from types import FrameType
 
 import duckdb
 
+from cqest.backends.duckdb.scope import CALL
 from cqest.runtime.control import Control
 
 _TICK = 0.05
 _IDLE_TICKS = 40
 # A thread that has not seen a signal after this long is inside a task, past its look for signals.
 _GRACE = 0.3
-_WAITING_MODULES = ("duckdb._seam", "cqest.backends.duckdb.engine")
+# Code that calls into DuckDB, and that DuckDB does not call back.
+_WAITING_MODULES = (
+    *(f"{__package__}.{name}" for name in ("engine", "public_api", "private_api")),
+    duckdb.DuckDBPyRelation.__module__,
+    "duckdb._seam",
+)
 
 
 def on_main_thread() -> bool:
@@ -119,7 +125,9 @@ class Watch(HeldCtrlC):
         else:
             super()._on_signal(number, frame)
         self._signalled_at = None  # No signal is pending now, so the watchdog has to send another.
-        if frame is not None and frame.f_globals.get("__name__") in _WAITING_MODULES:
+        if frame is not None and (
+            frame.f_code is CALL or frame.f_globals.get("__name__") in _WAITING_MODULES
+        ):
             if self.pressed:
                 raise KeyboardInterrupt
             self._control.check()

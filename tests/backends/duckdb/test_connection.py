@@ -10,12 +10,23 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from cqest.backends.duckdb import open_session
+from cqest.backends.duckdb import engine, open_session, private_api, public_api
 from cqest.model.errors import CqestError, LimitError, QueryError, UnsupportedError
 from cqest.runtime.control import Control
 from tests.backends.duckdb.queries import atom, load, query
 
 CONFIG = {"autoinstall_known_extensions": False}
+
+
+@pytest.fixture(params=[private_api, public_api], ids=["private", "public"])
+def api(request, monkeypatch):
+    if request.param is private_api and not private_api.works():
+        pytest.skip("the internals of this duckdb are not used")
+    monkeypatch.setattr(engine, "_api", lambda: request.param)
+    return request.param
+
+
+pytestmark = pytest.mark.usefixtures("api")
 
 
 def rows(conn, source, **options):

@@ -13,7 +13,7 @@ import pytest
 from cqest.model.errors import LimitError
 from cqest.runtime.control import Control, OutOfTime
 from tests.backends.duckdb.queries import atom, decode_rows, load, query, rows_of
-from tests.backends.duckdb.test_connection import count, pending, rows  # noqa: F401
+from tests.backends.duckdb.test_connection import api, count, pending, rows  # noqa: F401
 
 ENDLESS = {
     "count": query([], atom("range(10000000000000)", where="hash(range) = 1")),
@@ -35,9 +35,11 @@ def ctrl_c_raises():
 @pytest.fixture(params=["no transaction", "transaction"])
 def connection(request, conn):
     yield request.getfixturevalue("pending") if request.param == "transaction" else conn
+    assert conn.sql("SELECT 1").fetchall() == [(1,)]
     assert rows(conn, "(SELECT 1::BIGINT x)") == 1
 
 
+@pytest.mark.usefixtures("api")
 @pytest.mark.parametrize(("kind", "threads"), [("count", 1), ("scan", 1), ("scan", 2)])
 def test_timeout(connection, kind, threads):
     connection.execute(f"SET threads = {threads}")
