@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqest.model.coded import Codes
-from cqest.runtime.intrinsics import load_word, prefetch
+from cqest.runtime.intrinsics import prefetch
 from cqest.runtime.kernel import kernel
 
 Words = NDArray[np.uint64]
@@ -55,9 +55,9 @@ def fingerprint(offsets: Offsets, data: Bytes, words: Words) -> None:
         start, end = offsets[i], offsets[i + 1]
         state = np.uint64(end - start) * _ODD
         while end - start > 8:
-            state = _mix(state ^ load_word(data, start))
+            state = _mix(state ^ _word_at(data, start))
             start += 8
-        words[i] = state ^ (load_word(data, start) & _low_bytes(end - start))
+        words[i] = state ^ (_word_at(data, start) & _low_bytes(end - start))
 
 
 @kernel
@@ -76,9 +76,9 @@ def all_match(offsets: Offsets, data: Bytes, codes: Codes, known_offsets: Offset
         if known_offsets[codes[i] + 1] - other != end - start:
             return False
         while end - start > 8:
-            difference |= load_word(data, start) ^ load_word(known, other)
+            difference |= _word_at(data, start) ^ _word_at(known, other)
             start, other = start + 8, other + 8
-        difference |= (load_word(data, start) ^ load_word(known, other)) & _low_bytes(end - start)
+        difference |= (_word_at(data, start) ^ _word_at(known, other)) & _low_bytes(end - start)
     return not difference
 
 
@@ -87,6 +87,15 @@ def _mix(word: np.uint64) -> np.uint64:
     word = (word ^ (word >> np.uint64(32))) * _ODD
     word = (word ^ (word >> np.uint64(29))) * _ODD
     return word ^ (word >> np.uint64(32))
+
+
+@kernel
+def _word_at(data: Bytes, position: int) -> np.uint64:
+    """The eight bytes from `position` on. LLVM makes this one load."""
+    word = np.uint64(0)
+    for i in range(8):
+        word |= np.uint64(data[np.uint64(position) + np.uint64(i)]) << np.uint64(8 * i)
+    return word
 
 
 @kernel

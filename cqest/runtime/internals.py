@@ -3,3 +3,4 @@
 import os
 
 ALLOWED = os.environ.get("CQEST_NO_INTERNALS", "0") in ("", "0")
+NO_KERNEL_CACHE = "cqest cannot cache its kernels with this version of numba, so each process compiles them"
