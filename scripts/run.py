@@ -3,6 +3,7 @@
 python3 scripts/run.py demo
 python3 scripts/run.py test [pytest arguments]
 python3 scripts/run.py lint
+python3 scripts/run.py lowest [pytest arguments]   the tests on the lowest versions allowed, in .venv-lowest
 """
 
 import hashlib
@@ -13,62 +14,80 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-ENVIRONMENT = ROOT / ".venv"
-PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
-PYTHON = PROGRAMS / ("python.exe" if os.name == "nt" else "python")
+PROJECT = ROOT / "pyproject.toml"
 
 
-def run_module(*arguments: str) -> None:
-    run(PYTHON, "-m", *arguments)
+class Environment:
+    def __init__(self, name: str) -> None:
+        self.folder = ROOT / name
+        self.programs = self.folder / ("Scripts" if os.name == "nt" else "bin")
+        self.python = self.programs / ("python.exe" if os.name == "nt" else "python")
+
+    def run(self, program: str, *arguments: str) -> None:
+        status = subprocess.call([self.programs / program, *arguments], cwd=ROOT)
+        if status:
+            sys.exit(status)
+
+    def run_module(self, *arguments: str) -> None:
+        self.run(self.python.name, "-m", *arguments)
+
+    def install(self, requirement: str, *pins: str) -> None:
+        # The path is part of the stamp, because an editable install points at the checkout.
+        digest = hashlib.sha256(PROJECT.read_bytes() + os.fsencode(ROOT)).hexdigest()
+        stamp = self.folder / "installed.txt"
+        wanted = f"{requirement} {digest}"
+        installed = stamp.read_text().splitlines() if stamp.exists() and self.python.exists() else []
+        if wanted in installed or f".[dev] {digest}" in installed:
+            return
+        print(f"Installing cqest into {self.folder} ...", file=sys.stderr, flush=True)
+        if not self._has_pip():
+            try:
+                venv.create(self.folder, with_pip=True, symlinks=os.name != "nt")
+            except (OSError, subprocess.CalledProcessError) as error:
+                sys.exit(f"Cannot create {self.folder}: {error}\nOn Debian and Ubuntu, install python3-venv.")
+        self.run_module(
+            "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", requirement, *pins
+        )
+        stamp.write_text(wanted + "\n")
+
+    def _has_pip(self) -> bool:
+        return (
+            self.python.exists()
+            and not subprocess.run([self.python, "-c", "import pip"], capture_output=True).returncode
+        )
 
 
-def run(*command: str | Path) -> None:
-    status = subprocess.call(command, cwd=ROOT)
-    if status:
-        sys.exit(status)
+def lowest_versions() -> list[str]:
+    """Each requirement that has a lower bound, pinned to it."""
+    import tomllib  # An older Python must get as far as the message in `main`.
 
-
-def has_pip() -> bool:
-    return (
-        PYTHON.exists()
-        and not subprocess.run([str(PYTHON), "-c", "import pip"], capture_output=True).returncode
-    )
-
-
-def install(requirement: str) -> None:
-    # The path is part of the stamp, because an editable install points at the checkout.
-    digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + os.fsencode(ROOT)).hexdigest()
-    stamp = ENVIRONMENT / "installed.txt"
-    wanted = f"{requirement} {digest}"
-    installed = stamp.read_text().splitlines() if stamp.exists() and PYTHON.exists() else []
-    if wanted in installed or f".[dev] {digest}" in installed:
-        return
-    print(f"Installing cqest into {ENVIRONMENT} ...", file=sys.stderr, flush=True)
-    if not has_pip():
-        try:
-            venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-        except (OSError, subprocess.CalledProcessError) as error:
-            sys.exit(f"Cannot create {ENVIRONMENT}: {error}\nOn Debian and Ubuntu, install python3-venv.")
-    run_module("pip", "install", "--quiet", "--disable-pip-version-check", "--editable", requirement)
-    stamp.write_text(wanted + "\n")
+    project = tomllib.loads(PROJECT.read_text(encoding="utf-8"))["project"]
+    groups = [project["dependencies"], *project["optional-dependencies"].values()]
+    return [line.partition(",")[0].replace(">=", "==") for group in groups for line in group if ">=" in line]
 
 
 def main() -> None:
-    if not (3, 11) <= sys.version_info < (3, 14):
-        sys.exit(f"cqest needs Python 3.11, 3.12 or 3.13, and this is {sys.version.split()[0]}.")
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit(f"cqest needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
     command, *arguments = sys.argv[1:] or [""]
+    environment = Environment(".venv-lowest" if command == "lowest" else ".venv")
     if command == "demo":
-        install(".")
-        run_module("cqest", "demo", *arguments)
+        environment.install(".")
+        environment.run_module("cqest", "demo", *arguments)
     elif command == "test":
-        install(".[dev]")
-        run_module("pytest", *arguments)
+        environment.install(".[dev]")
+        environment.run_module("pytest", *arguments)
+    elif command == "lowest":
+        if sys.version_info >= (3, 13):
+            sys.exit("The lowest versions have no wheels for this Python; use 3.11 or 3.12.")
+        environment.install(".[test]", *lowest_versions())
+        environment.run_module("pytest", *arguments)
     elif command == "lint":
-        install(".[dev]")
-        run_module("ruff", "check", ".")
-        run_module("ruff", "format", "--check", ".")
-        run_module("mypy")
-        run(PROGRAMS / "lint-imports")
+        environment.install(".[dev]")
+        environment.run_module("ruff", "check", ".")
+        environment.run_module("ruff", "format", "--check", ".")
+        environment.run_module("mypy")
+        environment.run("lint-imports")
     elif command in ("-h", "--help"):
         print(__doc__)
     else:
