@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from cqest.arrays.ragged import Segments
 from cqest.arrays.ranges import running_sums
 from cqest.arrays.types import Codes, Floats, Offsets
-from cqest.runtime.kernel import kernel
+from cqest.runtime.kernel import kernel, may_overflow
 
 TINY = 1e-250
 """A weight that is at least this share of the largest keeps its precision on their common scale."""
@@ -127,6 +127,7 @@ def _log_totals(segments: Segments, weights: Weights, totals: Floats) -> None:
 
 
 @kernel
+@may_overflow
 def _accumulate(segments: Segments, weights: Weights, running: Floats, totals: Floats) -> None:
     starts, items = segments
     for segment in range(len(totals)):

@@ -16,7 +16,7 @@ from cqest.automata.tree_grammar import NOTHING, Grammar
 from cqest.counting.problem import Answers, Trials
 from cqest.model import costs
 from cqest.runtime.control import Control
-from cqest.runtime.kernel import kernel
+from cqest.runtime.kernel import kernel, may_overflow
 
 _RANDOM_NUMBERS = 1 << 20
 
@@ -120,6 +120,7 @@ def _draw_top(runs: RunCounts, state: int, nodes: int, share: float) -> tuple[in
 
 
 @kernel
+@may_overflow
 def _trials(
     source: RunCounts,
     rules: Codes,

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cqest.model.coded import Codes
 from cqest.runtime.intrinsics import prefetch
-from cqest.runtime.kernel import kernel
+from cqest.runtime.kernel import kernel, may_overflow
 
 Words = NDArray[np.uint64]
 Bytes = NDArray[np.uint8]
@@ -49,6 +49,7 @@ def find_codes(words: Words, codes: Codes, slots: Words, distinct: Words, count:
 
 
 @kernel
+@may_overflow
 def fingerprint(offsets: Offsets, data: Bytes, words: Words) -> None:
     """`words[i]` becomes a hash of `data[offsets[i]:offsets[i + 1]]`. Eight bytes must follow the last."""
     for i in range(len(words)):
@@ -83,6 +84,7 @@ def all_match(offsets: Offsets, data: Bytes, codes: Codes, known_offsets: Offset
 
 
 @kernel
+@may_overflow
 def _mix(word: np.uint64) -> np.uint64:
     word = (word ^ (word >> np.uint64(32))) * _ODD
     word = (word ^ (word >> np.uint64(29))) * _ODD

@@ -15,7 +15,7 @@ from cqest.arrays.types import Codes, Offsets
 from cqest.relations.sums import Factor, Semiring
 from cqest.runtime.control import Control
 from cqest.runtime.intrinsics import prefetch
-from cqest.runtime.kernel import kernel
+from cqest.runtime.kernel import kernel, may_overflow
 
 _AHEAD = 48
 _MANY_ROWS = 1 << 19
@@ -147,6 +147,7 @@ def _whole_keys(keys: Codes, shares: int) -> list[slice]:
 
 
 @kernel
+@may_overflow
 def _add_through(keys: Codes, links: Codes, values: NDArray, sums: NDArray) -> None:
     """sums[keys[r]] += values[links[r]] for each row r."""
     last = len(keys) - 1
@@ -156,6 +157,7 @@ def _add_through(keys: Codes, links: Codes, values: NDArray, sums: NDArray) -> N
 
 
 @kernel
+@may_overflow
 def _add_products(
     keys: Codes, left: Codes, left_values: NDArray, right: Codes, right_values: NDArray, sums: NDArray
 ) -> None:
@@ -165,6 +167,7 @@ def _add_products(
 
 
 @kernel
+@may_overflow
 def _total(links: Codes, values: NDArray, total: Any) -> Any:
     """As `_add_through` for one key, whose sum then stays in a register."""
     for link in links:
@@ -173,6 +176,7 @@ def _total(links: Codes, values: NDArray, total: Any) -> Any:
 
 
 @kernel
+@may_overflow
 def _total_of_products(
     left: Codes, left_values: NDArray, right: Codes, right_values: NDArray, total: Any
 ) -> Any:

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from cqest.runtime import internals
 
@@ -21,6 +22,14 @@ def kernel(function: Function) -> Function:
     if numba.config.DISABLE_JIT:
         return function
     return cast(Function, _compiler()(function, **_OPTIONS))
+
+
+def may_overflow(function: Function) -> Function:
+    """Marks a kernel that means to wrap round, or to reach inf or nan, so that as Python it does not warn.
+
+    Any other warning there shows a difference: numba computes on int32 values in 64 bits, and numpy does not.
+    """
+    return np.errstate(over="ignore", invalid="ignore")(function) if numba.config.DISABLE_JIT else function
 
 
 @cache

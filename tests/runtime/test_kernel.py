@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from cqest.runtime.intrinsics import can_prefetch
+
 CALLEE = """
 from typing import NamedTuple
 from cqest.runtime.kernel import kernel
@@ -39,6 +41,21 @@ def by_field(pair):
 
 print(by_function(10), by_constant(10), by_field(Pair(1, 2)))
 """
+PREFETCHER = """
+import sys
+import numba.core.compiler, numba.misc.appdirs, numpy as np
+from llvmlite import ir
+{damage}
+from cqest.runtime.intrinsics import prefetch
+from cqest.runtime.kernel import kernel
+
+@kernel
+def last(array):
+    prefetch(array, 2)
+    return array[2]
+
+print(last(np.arange(3)))
+"""
 
 
 @pytest.fixture
@@ -49,7 +66,8 @@ def project(tmp_path):
 
 
 def run(project, **variables):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+    switches = ("NUMBA_", "CQEST_")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(switches)}
     home = str(project / "home")
     environment |= {"HOME": home, "XDG_CACHE_HOME": home, **variables}
     done = subprocess.run(
@@ -86,3 +104,24 @@ def test_an_install_that_cannot_be_written_to(project):
     (project / "home").unlink()
     assert "later runs reuse them" in run(project)[1]
     assert run(project) == ("20 11 1", "")
+
+
+@pytest.mark.parametrize(
+    ("damage", "no_internals"),
+    [
+        ("del numba.misc.appdirs.AppDirs", "0"),
+        ("del numba.core.compiler.CompileResult._reduce; ir.Module.declare_intrinsic = None", "0"),
+        ("", "1"),
+    ],
+)
+def test_kernels_run_without_the_internals_of_numba(project, damage, no_internals):
+    (project / "caller.py").write_text(PREFETCHER.format(damage=damage))
+    output, message = run(project, CQEST_NO_INTERNALS=no_internals)
+    assert output == "2"
+    assert message.count("cannot cache its kernels") == bool(damage)
+    assert not list(project.rglob("*.kernel"))
+
+
+@pytest.mark.skipif("NUMBA_DISABLE_JIT" in os.environ, reason="nothing is compiled")
+def test_this_numba_can_prefetch():
+    assert can_prefetch()

@@ -16,7 +16,7 @@ from cqest.counting.fpras.meter import Meter
 from cqest.counting.fpras.origins import StoredOrigins, capped
 from cqest.model import costs
 from cqest.model.errors import LimitError
-from cqest.runtime.kernel import kernel
+from cqest.runtime.kernel import kernel, may_overflow
 
 MAX_CLASSES = 2**30
 
@@ -113,6 +113,7 @@ def _rehash(slots: Codes, hashes: Offsets, size: int) -> None:
 
 
 @kernel
+@may_overflow
 def _merge(table: Table, size: int, states: int, sets: Segments, log_weights: Floats, classes: Codes) -> int:
     """Add unordered sets to a table of `size` classes. Fills `classes`, and returns the new size."""
     slots, hashes, (starts, members), peaks, sums = table
@@ -121,7 +122,7 @@ def _merge(table: Table, size: int, states: int, sets: Segments, log_weights: Fl
         first, length = sets.starts[tree], sets.starts[tree + 1] - sets.starts[tree]
         code = 0
         for i in range(first, first + length):
-            mixed = (sets.items[i] + 1) * 0x2545F4914F6CDD1D
+            mixed = (np.int64(sets.items[i]) + 1) * 0x2545F4914F6CDD1D
             mixed = (mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D
             code += mixed ^ (mixed >> 32)
             tree_of[sets.items[i]] = tree

@@ -98,7 +98,7 @@ def _count_labels(rows: Rows, sets: Segments, done: int, counts: Offsets) -> tup
             for i in range(sets.starts[done + bit], sets.starts[done + bit + 1]):
                 states[state_count] = sets.items[i]
                 state_count += state_bits[sets.items[i]] == 0
-                state_bits[sets.items[i]] |= 1 << bit
+                state_bits[sets.items[i]] |= np.int64(1) << bit
         for i in range(state_count):
             bits, state_bits[states[i]] = state_bits[states[i]], 0
             for row in range(rows.starts[states[i]], rows.starts[states[i] + 1]):
