@@ -29,7 +29,7 @@ def median_run(call: Callable[[int], Record], patience: float, retries: int = 5)
     while len(runs) < MAX_RUNS:
         compiling: list[float] = []
         modules = len(sys.modules)
-        _reset_peak_memory()
+        reset_peak_memory()
         with install_timer("numba:compiler_lock", compiling.append):
             start = time.perf_counter()
             record = call(len(runs))
@@ -40,19 +40,19 @@ def median_run(call: Callable[[int], Record], patience: float, retries: int = 5)
             continue
         if "stopped" in record and runs:  # The cap spans all the runs, so it says nothing of this one.
             break
-        runs.append({**record, "seconds": seconds, "peak": _peak_memory()})
+        runs.append({**record, "seconds": seconds, "peak": peak_memory()})
         if "stopped" in record or sum(run["seconds"] for run in runs) + seconds > patience:
             break
     shown = next((run for run in runs if run.get("converged") is False), runs[0])
     return {**shown, "seconds": statistics.median(run["seconds"] for run in runs), "runs": len(runs)}
 
 
-def _reset_peak_memory() -> None:
+def reset_peak_memory() -> None:
     with suppress(OSError):  # Outside Linux, the peak is that of the process's whole life.
         Path("/proc/self/clear_refs").write_text("5")
 
 
-def _peak_memory() -> int | None:
+def peak_memory() -> int | None:
     with suppress(OSError, IndexError):
         return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     if sys.platform == "darwin":

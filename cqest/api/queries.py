@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, closing
 from dataclasses import replace as changed
 from functools import cached_property
 from typing import TypeVar
@@ -23,8 +23,7 @@ from cqest.planning.describe import describe
 from cqest.planning.plan import QueryPlan
 from cqest.planning.planner import outline
 from cqest.relations.query import AtomTables
-from cqest.runtime.control import Control
-from cqest.runtime.progress import progress_bar
+from cqest.runtime.control import Control, controlled
 
 Sql = str | duckdb.DuckDBPyRelation
 Connection = duckdb.DuckDBPyConnection | None
@@ -201,12 +200,6 @@ class PreparedQuery:
             found, by_branch = len(answers), problem.split(answers)
             del problem, answers  # Their memory is free for the rows.
             return self._loaded.decode(found, by_branch, control)
-
-
-@contextmanager
-def controlled(options: Options) -> Iterator[Control]:
-    with progress_bar(options.progress) as report:
-        yield Control(options.timeout, report=report)
 
 
 def _or_as_written(attempt: Callable[[str], Result]) -> Result:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from cqest.api.queries import Connection, Parameters, Sql, controlled
+from cqest.api.queries import Connection, Parameters, Sql
 from cqest.backends.duckdb import open_session
 from cqest.counting import race
 from cqest.execution.subjoins import SubJoins
@@ -12,6 +12,7 @@ from cqest.model.estimate import Estimate
 from cqest.model.options import Options, whole_number
 from cqest.model.query import Query
 from cqest.planning.subsets import connected_subsets
+from cqest.runtime.control import controlled
 
 
 def estimate_subplans(

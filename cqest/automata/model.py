@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -12,8 +11,7 @@ from cqest.counting import race
 from cqest.counting.problem import Answers, Problem
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, whole_number
-from cqest.runtime.control import Control
-from cqest.runtime.progress import progress_bar
+from cqest.runtime.control import Control, controlled
 
 Item = TypeVar("Item")
 
@@ -133,10 +131,3 @@ def sample_items(
         reduction = reduce(control)
         answers = race.sample(reduction.problem, n, options, control, replace=replace)
         return reduction.decode(answers) if len(answers) else []
-
-
-@contextmanager
-def controlled(options: Options) -> Iterator[Control]:
-    """Start the clock and the progress bar of one call."""
-    with progress_bar(options.progress) as report:
-        yield Control(timeout=options.timeout, report=report)

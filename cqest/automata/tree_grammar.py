@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqest.arrays.types import Codes
-from cqest.automata.partition.unrolling import Tree
+from cqest.automata.partition.unrolling import Rule, Tree
 from cqest.counting.problem import Answers
 from cqest.model import costs
 from cqest.runtime.control import Control
 
-Transition = tuple[Hashable, Hashable, tuple[Hashable, ...]]
+Transition = Rule
 
 # The state of a missing child, which accepts only the tree of no nodes.
 NOTHING = 0

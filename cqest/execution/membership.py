@@ -70,7 +70,7 @@ class Membership:
         return self._join.search(Batch(head, values.count), found)
 
     def _tree(self, work: float) -> TableAutomaton | None:
-        query, budget = self.query, Budget(work, self._room)
+        query, budget = self.query, Budget(work, self._room, self.query.control.memory)
         with self._lock:
             if budget.rows not in self._trees:
                 inner = join_inequalities(query.using(query.tables, self._inner), budget.rows)

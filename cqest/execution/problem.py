@@ -36,7 +36,7 @@ class QueryProblem:
         self, query: CodedQuery, outline: QueryPlan, control: Control, tables: AtomTables | None = None
     ):
         self.query, self.control, self.tables = query, control, tables or AtomTables(query.sizes)
-        self._account = control.hold(0, "the index of the tables")
+        self._account = control.hold(0, "indexing the tables")
         self._adopt(planner.with_data(outline, query, self.tables, control))
         overlap = len({branch.group for branch in query.branches}) < len(query.branches)
         self._operators = Operators(control, answers=outline.answers or overlap)
@@ -93,7 +93,7 @@ class QueryProblem:
         return branch
 
     def _replan(self, index: int, method: str, work: float) -> BranchPlan:
-        budget = Budget(work, self.control.free)
+        budget = Budget(work, self.control.free, self.control.memory)
         return self._adopt_branch(
             index, planner.plan(self.plan.branches[index], method, self._operators, budget)
         )
@@ -122,7 +122,7 @@ class QueryProblem:
     def _with_bags(self, index: int, method: str) -> BranchPlan:
         """Small budgets go first, since they choose small bags."""
         for work in schedule.budgets(schedule.FIRST_BUDGET):
-            budget = Budget(work, self.control.free)
+            budget = Budget(work, self.control.free, self.control.memory)
             if self._replan(index, method, work).bags is not None:
                 return self.plan.branches[index]
             if budget.is_bound_by_memory:

@@ -8,17 +8,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.arrays.types import Codes
 from cqest.counting.exact.count import EXACT_FLOATS
 from cqest.execution.problem import QueryProblem
-from cqest.hypertree.join_tree import join_tree
 from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
 from cqest.model.query import Conjunction
 from cqest.planning.planner import outline
 from cqest.planning.subsets import Subset
 from cqest.relations.query import AtomTables
 from cqest.relations.semirings import Counts
-from cqest.relations.sums import Factor, SumNode, sum_up
+from cqest.relations.sums import sum_up
+from cqest.relations.tree import JoinTree
 from cqest.runtime.control import Control
 
 _Subtree = tuple[frozenset[int], int | None]
@@ -33,13 +32,7 @@ class SubJoins:
         (self.branch,) = coded.branches
         self.strict = {b.variable for atom in branch.atoms for b in atom.bindings if not b.nullable}
         self._tables, self._floats = AtomTables(coded.sizes), Counts(np.float64, control)
-        self._columns = [self._tables.table(atom).batch.columns for atom in self.branch.atoms]
-        self._one_key = np.zeros(max(atom.rows for atom in self.branch.atoms), np.int32)
-        self._values = {
-            index: Factor.of_rows(atom.multiplicities.astype(np.float64))
-            for index, atom in enumerate(self.branch.atoms)
-            if atom.multiplicities is not None
-        }
+        self._whole = list(map(self._tables.table, self.branch.atoms))
         self._data = control.hold(coded.nbytes, "the tables")
         self._messages: dict[_Subtree, NDArray] = {}
         self._account, self._room = control.hold(0, "the sums of the sub-plans"), control.free / 4
@@ -48,13 +41,20 @@ class SubJoins:
     def shared_sum(self, subset: Subset) -> int | None:
         """The count by messages that other sub-joins share, if it is an acyclic join on single columns."""
         self.control.check()
-        tree = self._tree(subset)
-        if tree is None:
+        tables, rest = [self._whole[atom] for atom in subset], self._restricted(subset)
+        tree = JoinTree.if_acyclic(tables, min(range(len(tables)), key=lambda at: tables[at].count))
+        if tree is None or rest.comparisons or rest.predicates:
+            return None
+        keys = [tree.join_key(at) for at in range(len(tables))]
+        if any(len(key) != 1 for key in keys[:-1]) or any(a.multiplicities is not None for a in rest.atoms):
             return None
         if self._account.size > self._room:
             self._messages.clear()
             self._account.close()
-        atoms, subtrees, nodes = tree
+        nodes, subtrees = tree.for_sums(), list[_Subtree]()
+        for node, place, key in zip(nodes, tree.places, keys, strict=True):
+            atoms = frozenset([subset[place]]).union(*(subtrees[child][0] for child, _ in node.children))
+            subtrees.append((atoms, min(key, default=None)))
 
         def keep(node: int, message: NDArray) -> NDArray:
             key = subtrees[node][1]
@@ -68,32 +68,8 @@ class SubJoins:
         known = {
             at: self._messages[subtree] for at, subtree in enumerate(subtrees) if subtree in self._messages
         }
-        values = {at: self._values[atom] for at, atom in enumerate(atoms) if atom in self._values}
-        count = sum_up(nodes, self._floats, self.control, values=values, known=known, adjust=keep)[-1][0]
+        count = sum_up(nodes, self._floats, self.control, known=known, adjust=keep)[-1][0]
         return int(count) if count < EXACT_FLOATS else None
-
-    def _tree(self, subset: Subset) -> tuple[list[int], list[_Subtree], list[SumNode]] | None:
-        """The atom, the subtree and the rows of each node, children first."""
-        whole, columns = self._restricted(subset), [self._columns[atom] for atom in subset]
-        parents = join_tree(columns, min(range(len(subset)), key=lambda at: whole.atoms[at].rows))
-        if parents is None or whole.comparisons or whole.predicates:
-            return None
-        subtrees: list[_Subtree] = []
-        nodes: list[SumNode] = []
-        below: dict[int, list[tuple[int, Codes]]] = {at: [] for at in parents}
-        for at, parent in reversed(parents.items()):
-            if parent is None:
-                key, keys, size = None, self._one_key[: whole.atoms[at].rows], 1
-            else:
-                shared = columns[at].keys() & columns[parent].keys()
-                if len(shared) != 1:
-                    return None
-                key = shared.pop()
-                keys, size = columns[at][key], self.coded.sizes[key]
-                below[parent].append((len(nodes), columns[parent][key]))
-            subtrees.append((frozenset([subset[at]]).union(*(subtrees[c][0] for c, _ in below[at])), key))
-            nodes.append(SumNode(keys, size, tuple(below[at])))
-        return [subset[at] for at in reversed(parents)], subtrees, nodes
 
     def problem(self, subset: Subset, method: str) -> QueryProblem:
         whole = self._restricted(subset)

@@ -31,7 +31,7 @@ ACCEPT_NODE_WORK = 10_000  # a node, for 64 trees
 # Exact counts.
 SUBSET_ROW_WORK = 50  # a row, before the subset construction can say what the rest would cost
 SUM_PASS_ROWS = 100  # in rows of Python's integers: the fixed cost of a pass over a node
-SUM_KEY_BYTES = 8  # a value of a join key, in one message
+SUM_KEY_BYTES = 8  # a sum: of a join key's value, or of the rows before one row
 RANK_BYTES = 16  # an answer of a union's branch that is listed
 
 # The walk over bags.

@@ -13,10 +13,11 @@ _USUAL_WIDTH = 4
 
 @dataclass(frozen=True)
 class Budget:
-    """`work` is in steps, and `memory` in bytes."""
+    """`work` is in steps. `free` bytes are left of the memory `limit`, of which one bag may take half."""
 
     work: float
-    memory: float
+    free: float
+    limit: float
 
     @property
     def rows(self) -> float:
@@ -30,8 +31,10 @@ class Budget:
 
     def rows_in_memory(self, width: int) -> float:
         """How many rows of this width a bag can have, with room to sort and weigh them."""
-        return min(MOST_ROWS, self.memory / (costs.BAG_ROW_BYTES + costs.BAG_CELL_BYTES * width) / 2)
+        return min(
+            MOST_ROWS, min(self.free, self.limit / 2) / (costs.BAG_ROW_BYTES + costs.BAG_CELL_BYTES * width)
+        )
 
     def beside(self, bag: Table) -> Budget:
         """What is left while the bag is kept."""
-        return Budget(self.work, max(0, self.memory - bag.working_bytes))
+        return Budget(self.work, max(0, self.free - bag.working_bytes), self.limit)

@@ -86,7 +86,7 @@ def _tree_and_checks(planned: TreePlan | Elimination | None) -> tuple[JoinTree |
     checks = list(dict.fromkeys(check.text for check in (*relaxed, *planned.checks)))
     # The walk takes the bags last to first. One that lies within another is shown as part of it.
     bags = [bag for bag in planned.bags if not any(bag.scope < other.scope for other in planned.bags)]
-    return (JoinTree.of(bags, len(bags) - 1) if bags and is_acyclic(bags) else None), checks
+    return (JoinTree.if_acyclic(bags, len(bags) - 1) if bags else None), checks
 
 
 def _nodes(tree: JoinTree, atoms: Sequence[Table], head: frozenset[int], names: list[str]) -> PlanNode:

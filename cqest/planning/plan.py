@@ -59,8 +59,10 @@ class BranchPlan:
         queries = (self.written, self.query, self.bags, self.untried and self.untried.query)
         tables = [table for query in queries if query for table in query.tables]
         for part in (self.exact, self.walk, self.elimination):
-            if part is not None:
-                tables += part.tree.tables if isinstance(part, TreePlan) else part.bags
+            if isinstance(part, TreePlan):
+                tables += part.tree.tables
+            elif part is not None:
+                tables += [*part.bags, *(step.message.table for step in part.steps)]
         return tables
 
 
@@ -84,5 +86,7 @@ class QueryPlan:
 
     @property
     def nbytes(self) -> int:
-        """Tables that share their rows count once."""
+        """What running it keeps in memory, beside the data. Tables that share their rows count once."""
+        if self.sum_tree is not None:
+            return self.sum_tree.sum_bytes
         return sum({t.rows: t.working_bytes for branch in self.branches for t in branch.tables}.values())

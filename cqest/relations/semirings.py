@@ -163,7 +163,8 @@ def _add_products(
 ) -> None:
     """sums[keys[r]] += left_values[left[r]] * right_values[right[r]] for each row r."""
     for row in range(len(keys)):
-        sums[np.uint32(keys[row])] += left_values[np.uint32(left[row])] * right_values[np.uint32(right[row])]
+        wide = sums.dtype.type(left_values[np.uint32(left[row])])
+        sums[np.uint32(keys[row])] += wide * right_values[np.uint32(right[row])]
 
 
 @kernel
@@ -181,7 +182,7 @@ def _total_of_products(
     left: Codes, left_values: NDArray, right: Codes, right_values: NDArray, total: Any
 ) -> Any:
     for row in range(len(left)):
-        total += left_values[np.uint32(left[row])] * right_values[np.uint32(right[row])]
+        total += type(total)(left_values[np.uint32(left[row])]) * right_values[np.uint32(right[row])]
     return total
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from cqest.arrays.types import Codes, Offsets
 from cqest.hypertree.join_tree import join_tree
+from cqest.model import costs
 from cqest.relations.sums import SumNode
 from cqest.relations.table import Batch, Table
 
@@ -30,8 +31,15 @@ class JoinTree:
 
     @classmethod
     def of(cls, tables: Sequence[Table], root: int) -> JoinTree:
+        tree = cls.if_acyclic(tables, root)
+        assert tree is not None
+        return tree
+
+    @classmethod
+    def if_acyclic(cls, tables: Sequence[Table], root: int) -> JoinTree | None:
         parents = join_tree([table.variables for table in tables], root)
-        assert parents is not None
+        if parents is None:
+            return None
         places = {index: place for place, index in enumerate(reversed(parents))}
         above = (None if (parent := parents[index]) is None else places[parent] for index in places)
         return cls(tuple(tables[index] for index in places), tuple(above), tuple(places))
@@ -44,6 +52,20 @@ class JoinTree:
             if parent is None
             else [v for v in self.tables[index].variables if v in self.tables[parent].scope]
         )
+
+    @property
+    def sum_bytes(self) -> int:
+        """What a sum takes: its messages, and the index of each join key of several columns."""
+        total = 0
+        for index, table in enumerate(self.tables):
+            key = self.join_key(index)
+            if len(key) > 1:
+                total += table.working_bytes
+            elif key:
+                total += costs.SUM_KEY_BYTES * min(
+                    table.count, table.rows.sizes[table.variables.index(key[0])]
+                )
+        return total
 
     def for_sums(self, group_by: Sequence[int] = ()) -> list[SumNode]:
         """The rows as they are, repeats included. The root's key is `KeyCodes(root, group_by)`."""

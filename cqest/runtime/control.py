@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from cqest.model.errors import LimitError
+from cqest.model.options import Options
 from cqest.runtime.memory import Account, Ledger
+from cqest.runtime.progress import progress_bar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -77,3 +80,10 @@ class Control:
             except KeyboardInterrupt:
                 self.cancelled = True  # Only this thread sees Ctrl-C; the others stop at their next check.
                 raise
+
+
+@contextmanager
+def controlled(options: Options) -> Iterator[Control]:
+    """Start the clock and the progress bar of one call."""
+    with progress_bar(options.progress) as report:
+        yield Control(options.timeout, report=report)

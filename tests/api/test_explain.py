@@ -39,3 +39,28 @@ def test_a_cycle_is_a_bag_when_small_and_a_check_when_large(graph, request):
 
 def test_an_inequality_shows_as_a_check(graph, no_head_start):
     assert cqest.explain(SHAPES["output inequality"], graph).branches[0].checks == ("a.src < b.dst",)
+
+
+def test_the_root_shown_is_the_one_that_runs(graph):
+    graph.execute("CREATE TABLE few AS FROM edge WHERE src = 3")
+    for tables in ("few a JOIN edge b", "edge b JOIN few a"):
+        assert cqest.explain(f"FROM {tables} ON a.dst = b.src", graph).branches[0].root.atoms == ("b",)
+
+
+@pytest.mark.parametrize("function", [cqest.explain, cqest.prepare])
+def test_explain_and_prepare_take_a_timeout_and_show_progress(graph, function, capsys):
+    slow = "FROM edge JOIN (FROM range(10000000000000) t(i) WHERE hash(i) = 7) ON src = i"
+    with pytest.raises(cqest.LimitError, match=r"within 0\.05 s"):
+        function(slow, graph, timeout=0.05)
+    with pytest.raises(ValueError, match="timeout must be a positive"):
+        function(slow, graph, timeout=0)
+    with pytest.raises(TypeError, match="progress must be"):
+        function(slow, graph, progress="yes")
+    function(SHAPES["endpoints"], graph, progress=True)
+    assert "cqest: 0 s" in capsys.readouterr().err
+
+
+def test_the_timeout_of_prepare_does_not_outlive_it(graph):
+    prepared = cqest.prepare(SHAPES["triangles"], graph, timeout=60)
+    prepared._limits.started -= 3600
+    assert prepared.plan.method == "exact" and prepared.estimate().exact and len(prepared.sample(3)) == 3

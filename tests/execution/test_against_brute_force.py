@@ -1,5 +1,7 @@
 import math
 import os
+from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -87,3 +89,27 @@ def test_sampling_without_replacement_finds_all_answers_or_n_of_them(cases, meth
         found = named(problem, race.sample(problem, 9, options, problem.control, replace=False))
         assert len(found) == len(set(found)) == min(9, len(truth)), seed
         assert set(found) <= truth, seed
+
+
+def test_a_row_with_a_multiplicity_counts_as_that_many_rows(cases):
+    sums = 0
+    for seed, query, truth in cases:
+        branch, *others = query.branches
+        if others or not any(atom.counted for atom in branch.atoms):
+            continue
+        rng = np.random.default_rng(seed)
+        atoms = tuple(replace(atom, multiplicities=rng.integers(1, 3, atom.rows)) for atom in branch.atoms)
+        query, counted = (
+            replace(query, branches=(replace(branch, atoms=atoms),)),
+            [a for a in atoms if a.counted],
+        )
+        times = {
+            answer: math.prod(atom.multiplicities[row] for atom, row in zip(counted, answer[2], strict=True))
+            for answer in truth
+        }
+        assert problem_of(query).listing(math.inf).count == sum(times.values()), seed
+        sums += problem_of(query).plan.is_one_sum
+        problem = problem_of(query, answers=True)
+        listing = problem.listing(math.inf)
+        assert Counter(named(problem, listing.unrank(np.arange(listing.count)))) == times, seed
+    assert sums >= 3

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 
-from cqest.automata.model import Model, controlled
+from cqest.automata.model import Model
 from cqest.automata.partition.runs import count_trees, sample_trees, unroll
 from cqest.automata.partition.sizes import PartitionSizes
 from cqest.automata.partition.unrolling import Rule, Tree
 from cqest.model.estimate import Estimate
 from cqest.model.options import METHODS, Options, whole_number
+from cqest.runtime.control import controlled
 
 __all__ = ["Tree", "TreeModel"]
 

@@ -26,7 +26,6 @@ def count_rows(
     A sum in floats is exact below 2**53. Above, it says where the count lies, and sums modulo 2**64 and
     enough primes say which integer there it is.
     """
-    control.reserve(costs.SUM_KEY_BYTES * sum(node.size for node in nodes), "the sum")
     tallies: Tallies = {}
 
     def messages(

@@ -16,6 +16,7 @@ from cqest.counting.automaton import Automaton
 from cqest.counting.exact.count import count_rows
 from cqest.counting.problem import Answers
 from cqest.counting.weights import RunWeights
+from cqest.model import costs
 from cqest.relations.semirings import Counts
 from cqest.relations.sums import sum_up
 from cqest.runtime.control import Control
@@ -48,6 +49,7 @@ class Runs:
 
     def __init__(self, automaton: Automaton, control: Control):
         self.automaton, self.control = automaton, control
+        self._account = control.hold(0, "numbering the answers")
         self.count = count_rows(automaton.for_sums, control)
 
     def draw(self, n: int, rng: np.random.Generator) -> Answers:
@@ -85,6 +87,7 @@ class Runs:
 
     @cached_property
     def _ranking(self) -> tuple[list[NDArray], list[tuple[Offsets, NDArray]]]:
+        self._account.resize(costs.SUM_KEY_BYTES * sum(n.rows + 2 * n.states for n in self.automaton.nodes))
         # A sum may wrap around only at a state that no run reaches.
         words = Counts(np.uint64, self.control)
         sums = [s.astype(np.uint64, copy=False) for s in sum_up(self.automaton.for_sums, words, self.control)]
