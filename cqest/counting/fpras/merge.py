@@ -120,7 +120,7 @@ def _merge(table: Table, size: int, states: int, sets: Segments, log_weights: Fl
     tree_of = np.full(states, -1, np.int32)
     for tree in range(len(classes)):
         first, length = sets.starts[tree], sets.starts[tree + 1] - sets.starts[tree]
-        code = 0
+        code = np.int64(0)
         for i in range(first, first + length):
             mixed = (np.int64(sets.items[i]) + 1) * 0x2545F4914F6CDD1D
             mixed = (mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D
