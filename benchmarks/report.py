@@ -7,7 +7,7 @@ import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks.speed.results import Results, Row, faults, load, misses, records, same_result, truth
+from benchmarks.speed.results import OTHER, Results, Row, faults, load, misses, records, same_result, truth
 from benchmarks.speed.timing import Record
 from benchmarks.tables import count, duration, error, factor, table
 
@@ -129,6 +129,7 @@ def stats(rows: Rows) -> Iterator[str]:
     names = {
         "cqest": "cqest, text seen for the first time",
         "repeated": "cqest, repeated text",
+        OTHER: "The other checkout",
         "duckdb": "DuckDB",
     }
     lines = []
@@ -142,6 +143,50 @@ def stats(rows: Rows) -> Iterator[str]:
             figures = map(duration, (sum(times), statistics.median(times), max(times)))
             lines.append([name, len(timed), exact, within, *figures])
     yield table(["", "Queries", "Exact and right", "Within 5%", "Total", "Median", "Worst"], lines)
+
+
+def _beside_duckdb(rows: Rows) -> str:
+    columns: dict[str, Callable[[Row], object]] = {
+        "cqest": _time,
+        "DuckDB": lambda row: _time(row, "duckdb"),
+        "Times DuckDB's": lambda row: _speedup(row, "cqest", "duckdb"),
+    }
+    if _timed(rows, OTHER):
+        columns["The other checkout"] = lambda row: _time(row, OTHER)
+    return _per_query(rows, columns)
+
+
+def _slow(rows: Rows, slack: float) -> list[str]:
+    timed = _timed(rows, "cqest", "duckdb").items()
+    return [label for label, row in timed if row["cqest"]["seconds"] > 2 * row["duckdb"]["seconds"] + slack]
+
+
+def tpch_joins(rows: Rows) -> Iterator[str]:
+    groups: dict[str, Rows] = {}
+    for label, row in _timed(rows, "cqest", "duckdb").items():
+        groups.setdefault(label.rpartition("/")[0], {})[label] = row
+    lines = []
+    for name, group in groups.items():
+        ratios = {label: _ratio(row, "cqest", "duckdb") for label, row in group.items()}
+        worst = max(ratios, key=ratios.__getitem__)
+        others = [_ratio(row, OTHER, "duckdb") for row in _timed(group, OTHER).values()]
+        means = [
+            f"{statistics.geometric_mean(r):.2f}×" if r else "–" for r in (list(ratios.values()), others)
+        ]
+        extreme = f"{factor(ratios[worst])} ({worst.rpartition('/')[2]})"
+        lines.append([name, len(group), means[0], extreme, len(_slow(group, 0.005)), means[1]])
+    headers = ["Queries", "Geometric mean", "Worst", "Over twice plus 5 ms", "The other checkout's mean"]
+    yield table(["Times DuckDB's time", *headers], lines)
+    yield _beside_duckdb(rows)
+
+
+def tpc_queries(rows: Rows) -> Iterator[str]:
+    yield from tpch_joins(rows)
+
+
+def awkward(rows: Rows) -> Iterator[str]:
+    yield _beside_duckdb(rows)
+    yield f"Over twice the reference statement plus 0.1 s: {', '.join(_slow(rows, 0.1)) or 'none'}."
 
 
 def patterns(rows: Rows) -> Iterator[str]:
@@ -251,6 +296,9 @@ SECTIONS = {
     for section in (
         projections,
         stats,
+        tpch_joins,
+        tpc_queries,
+        awkward,
         patterns,
         acyclic,
         sampling,
@@ -279,11 +327,22 @@ def _remarks(label: str, row: Row) -> Iterator[str]:
             yield f"- Not converged: {label}, {column}, {effort}: {interval}"
 
 
+def _against_other(rows: Rows) -> str:
+    ratios = {label: _ratio(row, "cqest", OTHER) for label, row in _timed(rows, "cqest", OTHER).items()}
+    if not ratios:
+        return ""
+    worst = max(ratios, key=ratios.__getitem__)
+    return (
+        f"cqest takes {statistics.geometric_mean(ratios.values()):.2f} times as long as the other checkout "
+        f"in geometric mean, and {ratios[worst]:.2f} times at worst ({worst})."
+    )
+
+
 def markdown(results: Results) -> str:
     parts = [f"Measured on {results['machine']}."]
     for name, section in SECTIONS.items():
         if rows := results["suites"].get(name):
-            parts += [f"## {name}", *section(rows)]
+            parts += [f"## {name}", *section(rows), _against_other(rows)]
             parts.append("\n".join(remark for label, row in rows.items() for remark in _remarks(label, row)))
             if mixed := sum(
                 len({record["run"] for record in records(row).values()}) > 1 for row in rows.values()

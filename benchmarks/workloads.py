@@ -8,6 +8,7 @@ where it is known, as `truth` (published) or `computed`.
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,13 @@ import duckdb
 
 @dataclass(frozen=True)
 class Case:
+    """`setup` makes the case's own tables, or opens those of `folder` where they are."""
+
     folder: Path
     name: str
     sql: str
     known: int | None = None
+    setup: tuple[str, ...] = ()
 
     @property
     def label(self) -> str:
@@ -36,11 +40,22 @@ def connect(folder: Path | None = None, **config: Any) -> duckdb.DuckDBPyConnect
     for file in sorted(folder.glob("*.parquet")):
         conn.read_parquet(str(file)).create(file.stem)
     for file in sorted(folder.glob("*.duckdb")):
-        quoted = str(file).replace("'", "''")
-        conn.execute(
-            f"ATTACH '{quoted}' AS built (READ_ONLY); COPY FROM DATABASE built TO memory; DETACH built"
-        )
+        conn.execute(f"{_attach(file)}; COPY FROM DATABASE built TO memory; DETACH built")
     return conn
+
+
+def in_place(folder: Path, tables: Iterable[str] = ()) -> tuple[str, ...]:
+    """Statements that open a built data set without copying it: its database, or these Parquet files."""
+    views = [f"CREATE VIEW {name} AS FROM {_path(folder / 'parquet' / f'{name}.parquet')}" for name in tables]
+    return tuple(views) or (_attach(folder / f"{folder.name}.duckdb"), "USE built")
+
+
+def _attach(file: Path) -> str:
+    return f"ATTACH {_path(file)} AS built (READ_ONLY)"
+
+
+def _path(file: Path) -> str:
+    return "'" + str(file.absolute()).replace("'", "''") + "'"
 
 
 def read_cases(folder: Path, workload: str = "queries") -> list[Case]:

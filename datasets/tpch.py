@@ -2,16 +2,7 @@
 
 from __future__ import annotations
 
-import shutil
-import subprocess
-import sys
-import sysconfig
-from functools import partial
-from pathlib import Path
-
-import duckdb
-
-from datasets.layout import argument_parser, build, import_parquet
+from datasets.generated import build_generated
 
 _PURCHASES = "FROM orders JOIN lineitem ON l_orderkey = o_orderkey"
 WORKLOADS = {
@@ -37,25 +28,8 @@ WORKLOADS = {
 }
 
 
-def fill(conn: duckdb.DuckDBPyConnection, scratch: Path, *, scale: float) -> None:
-    # This environment's own scripts come first: it need not be activated.
-    generator = shutil.which("tpchgen-cli", path=sysconfig.get_path("scripts")) or shutil.which("tpchgen-cli")
-    if generator is None:
-        sys.exit('tpchgen-cli is missing; in the checkout, run: pip install ".[datasets]"')
-    command = [generator, "parquet", f"--scale-factor={scale}", f"--output-dir={scratch}", "--quiet"]
-    if subprocess.run(command).returncode:
-        sys.exit("tpchgen-cli failed")
-    for file in sorted(scratch.glob("*.parquet")):
-        import_parquet(conn, file)
-
-
 def main(arguments: list[str] | None = None) -> None:
-    parser = argument_parser("tpch", __doc__)
-    parser.add_argument("--scale", type=float, default=0.1, help="1 is 6 million line items (default: 0.1)")
-    options = parser.parse_args(arguments)
-    if not 0.001 <= options.scale <= 100_000:
-        parser.error(f"--scale must be between 0.001 and 100000, not {options.scale}")
-    build(options, partial(fill, scale=options.scale), WORKLOADS)
+    build_generated("tpch", __doc__, ["tpchgen-cli", "parquet"], WORKLOADS, arguments)
 
 
 if __name__ == "__main__":

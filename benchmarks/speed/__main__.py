@@ -6,6 +6,7 @@ import argparse
 import sys
 import time
 from contextlib import closing
+from dataclasses import replace
 from datetime import datetime
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -13,6 +14,7 @@ from pathlib import Path
 from benchmarks.report import markdown
 from benchmarks.speed import results as stored
 from benchmarks.speed.baselines import BASELINES
+from benchmarks.speed.results import OTHER
 from benchmarks.speed.suites import SUITES, Task
 from benchmarks.speed.timing import Record
 from benchmarks.speed.worker import Worker
@@ -53,6 +55,7 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
         default=list(BASELINES),
         help="default: all; give none for none",
     )
+    add("--against", type=Path, metavar="CHECKOUT", help="time the cqest in that folder too")
     add("--no-cqest", action="store_true", help="measure the baselines alone")
     add(
         "--cap",
@@ -84,6 +87,7 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
         default=[1, 10, 100],
         help="for scale, in millions (default: 1 10 100)",
     )
+    add("--scales", type=float, nargs="+", default=[1, 10], help="of TPC-H, for tpch_joins (default: 1 10)")
     add("--rows", type=millions, default=10, help="for acyclic, in millions (default: 10)")
     add(
         "--generated",
@@ -102,6 +106,8 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
     options.caps = {name: cap for name in BASELINES if (cap := getattr(options, f"{name}_cap", None))}
     if not options.data.is_dir():
         parser.error(f"{options.data} is not a folder")
+    if options.against and not (options.against / "cqest").is_dir():
+        parser.error(f"{options.against} is no checkout of cqest")
     return options
 
 
@@ -120,19 +126,22 @@ def measure(task: Task, worker: Worker) -> Record:
 def run_suite(name: str, options: argparse.Namespace, results: stored.Results, run: str) -> set[str]:
     """Measure one suite into `results`, and return the queries that it has in this data folder."""
     tasks = [task for task in SUITES[name](options) if is_wanted(task, options)]
+    if options.against:
+        tasks += [replace(task, column=OTHER) for task in tasks if task.column == "cqest" and task.case.sql]
     rows = results["suites"].setdefault(name, {})
     # cqest and the baselines get a process each, so that neither inherits the other's memory.
-    batches: dict[tuple[Path, bool], list[Task]] = {}
+    batches: dict[tuple[Path, tuple[str, ...], str], list[Task]] = {}
     for task in tasks:
         if not (options.resume and task.column in rows.get(task.case.label, {})):
-            batches.setdefault((task.case.folder, task.column in BASELINES), []).append(task)
+            side = "duckdb" if task.column in BASELINES else OTHER if task.column == OTHER else "cqest"
+            batches.setdefault((task.case.folder, task.case.setup, side), []).append(task)
     saved = time.monotonic()
-    for (folder, _), batch in batches.items():
+    for (folder, setup, side), batch in sorted(batches.items()):
         if batch[0].build and not any(folder.glob("*.duckdb")):
             batch[0].build()
-        with closing(
-            Worker(folder if batch[0].case.sql else None, {"memory_limit": options.memory})
-        ) as worker:
+        copied = folder if batch[0].case.sql and not setup else None
+        checkout = options.against if side == OTHER else None
+        with closing(Worker(copied, {"memory_limit": options.memory}, setup, checkout)) as worker:
             for task in batch:
                 row = rows.setdefault(task.case.label, {"known": task.case.known})
                 record = row[task.column] = {**measure(task, worker), "run": run}

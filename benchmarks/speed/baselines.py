@@ -50,19 +50,36 @@ def capped(conn: Connection, work: Callable[[], Any], cap: float, patience: floa
     return {**record, "seconds": min(record["seconds"], cap)} if "stopped" in record else record
 
 
-def _scalar(conn: Connection, sql: str, cap: float, patience: float) -> Record:
+def scalar(conn: Connection, sql: str, cap: float, patience: float) -> Record:
     return capped(conn, lambda: conn.execute(sql).fetchall()[0][0], cap, patience)
 
 
 def duckdb_count(conn: Connection, sql: str, cap: float, patience: float) -> Record:
-    return _scalar(conn, sql if is_count(parse(sql)) else f"SELECT count(*) FROM ({sql})", cap, patience)
+    query = parse(sql)
+    if is_count(query):
+        return scalar(conn, sql, cap, patience)
+    if _is_ungrouped_aggregate(query):  # cqest counts the rows that feed it.
+        query.set("order", None)
+        return scalar(conn, text(query.select("count(*)", append=False)), cap, patience)
+    return scalar(conn, f"SELECT count(*) FROM ({sql})", cap, patience)
+
+
+def _is_ungrouped_aggregate(query: Any) -> bool:
+    if not isinstance(query, exp.Select) or query.args.get("group") or query.args.get("having"):
+        return False
+    calls = (call for output in query.selects for call in output.find_all(exp.AggFunc))
+    return any(call.find_ancestor(exp.Select, exp.Window) is query for call in calls)
+
+
+def duckdb_rows(conn: Connection, sql: str, cap: float, patience: float) -> Record:
+    record = capped(conn, lambda: len(conn.sql(sql).to_arrow_table()), cap, patience)
+    record["rows"] = record.pop("value", None)
+    return record
 
 
 def expert_count(conn: Connection, sql: str, cap: float, patience: float) -> Record:
     staged = staged_sql(conn, sql)
-    return (
-        {**_scalar(conn, staged, cap, patience), "sql": staged} if staged else {"skipped": "no staged form"}
-    )
+    return {**scalar(conn, staged, cap, patience), "sql": staged} if staged else {"skipped": "no staged form"}
 
 
 def approximate_count(conn: Connection, sql: str, cap: float, patience: float) -> Record:
@@ -73,10 +90,10 @@ def approximate_count(conn: Connection, sql: str, cap: float, patience: float) -
     if isinstance(query, exp.Select) and (
         sizing := staged_sql(conn, text(query.select("count(*)", append=False)))
     ):
-        rows = _scalar(conn, sizing, min(cap, 1), 0).get("value", 0)
+        rows = scalar(conn, sizing, min(cap, 1), 0).get("value", 0)
         if rows > cap * JOIN_ROWS_PER_CORE_SECOND * (os.cpu_count() or 1):
             return {"skipped": f"the join has {rows:.1e} rows", "join_rows": rows}
-    return _scalar(conn, f"SELECT approx_count_distinct(answer) FROM ({text(query)}) answer", cap, patience)
+    return scalar(conn, f"SELECT approx_count_distinct(answer) FROM ({text(query)}) answer", cap, patience)
 
 
 def planner_estimate(conn: Connection, sql: str, cap: float, patience: float) -> Record:

@@ -16,6 +16,9 @@ from benchmarks.speed.timing import Record
 Row = dict[str, Any]
 Results = dict[str, Any]
 
+OTHER = "other"
+"""The column of the checkout given as `--against`."""
+
 
 def load(path: Path) -> Results:
     try:
@@ -58,6 +61,8 @@ def faults(row: Row) -> list[str]:
     """What must never happen: a crash, a wrong exact count, or a result that depends on the threads."""
     found, right = [], truth(row)
     for column, record in records(row).items():
+        if column == OTHER:
+            continue
         if "error" in record and not record.get("limit"):
             found.append(f"{column}: {record['error']}")
         certain = record.get("exact") or column in ("duckdb", "expert")

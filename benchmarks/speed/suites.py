@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Iterator
+import json
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,13 +12,14 @@ from typing import Any
 
 from benchmarks import workloads
 from benchmarks.speed import contenders
-from benchmarks.speed.baselines import BASELINES
+from benchmarks.speed.baselines import BASELINES, duckdb_rows, scalar
 from benchmarks.speed.timing import Record
 from benchmarks.workloads import Case, all_cases, data_sets, read_cases
-from datasets import graph, tpch
+from datasets import graph, tpcds, tpch
 
 Options = argparse.Namespace
 SAMPLES = 100_000
+TPCH_TABLES = ("customer", "lineitem", "nation", "orders", "part", "partsupp", "region", "supplier")
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,49 @@ def stats(options: Options) -> Iterator[Task]:
         yield _count(case, options, 60, patience=patience)
         yield Task(case, "repeated", partial(contenders.count_again, sql=case.sql, patience=patience), 60)
         yield from _baselines(case, Options(**{**vars(options), "patience": patience}), "duckdb")
+
+
+def _tpc(
+    options: Options, name: str, workload: str, scale: float, parquet: Sequence[str] = ()
+) -> Iterator[Task]:
+    """A workload of DATA/name on generated tables, which are read in place."""
+    folder = options.generated / f"{name}_sf{scale:g}".replace(".", "_")
+    arguments = [str(options.generated), f"--name={folder.name}", f"--scale={scale}", "--parquet", "--force"]
+    build = partial(tpch.main if name == "tpch" else tpcds.main, arguments)
+    for case in read_cases(options.data / name, workload):
+        label = f"{'parquet' if parquet else 'tables'}/{case.name}"
+        case = Case(folder, label, case.sql, setup=workloads.in_place(folder, parquet))
+        for task in (_count(case, options, 60), *_baselines(case, options, "duckdb")):
+            yield replace(task, build=build)
+
+
+def tpch_joins(options: Options) -> Iterator[Task]:
+    for scale in options.scales:
+        yield from _tpc(options, "tpch", "joins", scale)
+        yield from _tpc(options, "tpch", "joins", scale, TPCH_TABLES)
+
+
+def tpc_queries(options: Options) -> Iterator[Task]:
+    yield from _tpc(options, "tpch", "standard", 1)
+    yield from _tpc(options, "tpch", "standard", 1, TPCH_TABLES)
+    yield from _tpc(options, "tpcds", "standard", 1)
+
+
+def awkward(options: Options) -> Iterator[Task]:
+    """Each case makes its own tables, and has a statement that does the same job well in DuckDB."""
+    for line in Path(__file__).with_name("awkward.jsonl").read_text(encoding="utf-8").splitlines():
+        entry, cap = json.loads(line), options.caps.get("duckdb", options.cap)
+        limit = [f"SET memory_limit = '{entry['memory_limit']}'"] if "memory_limit" in entry else []
+        case = Case(Path("awkward"), entry["name"], entry["sql"], setup=(*entry["setup"], *limit))
+        reference = {"sql": entry["reference"], "cap": cap, "patience": options.patience}
+        if n := entry.get("sample"):
+            yield Task(
+                case, "cqest", partial(contenders.sample, sql=case.sql, patience=options.patience, n=n), 60
+            )
+            yield Task(case, "duckdb", partial(duckdb_rows, **reference), cap)
+        else:
+            yield _count(case, options, 60)
+            yield Task(case, "duckdb", partial(scalar, **reference), cap)
 
 
 def patterns(options: Options) -> Iterator[Task]:
@@ -172,6 +217,9 @@ SUITES = {
     for suite in (
         projections,
         stats,
+        tpch_joins,
+        tpc_queries,
+        awkward,
         patterns,
         acyclic,
         sampling,

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import multiprocessing
+import os
 import signal
+import sys
 import tempfile
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -20,11 +22,19 @@ SPILL_LIMIT = "4GB"
 
 
 class Worker:
-    """Starts on first use, and again after it has died or been stopped."""
+    """Starts on first use, and again after it has died or been stopped.
 
-    def __init__(self, folder: Path | None, config: dict[str, Any]) -> None:
-        self._folder = folder
-        self._config = config
+    It runs `setup` in a folder of its own, and takes cqest from `checkout` if that is given.
+    """
+
+    def __init__(
+        self,
+        folder: Path | None,
+        config: dict[str, Any],
+        setup: Sequence[str] = (),
+        checkout: Path | None = None,
+    ) -> None:
+        self._folder, self._config, self._setup, self._checkout = folder, config, setup, checkout
         self._running: tuple[Any, Connection, tempfile.TemporaryDirectory[str]] | None = None
 
     def measure(self, function: Callable[..., Record], deadline: float) -> Record:
@@ -54,19 +64,30 @@ class Worker:
         pipe, far_end = context.Pipe()
         spill = tempfile.TemporaryDirectory(prefix="cqest-spill-")
         config = {"temp_directory": spill.name, **self._config}
-        process = context.Process(target=_serve, args=(far_end, self._folder, config), daemon=True)
-        process.start()
+        process = context.Process(
+            target=_serve, args=(far_end, self._folder, config, self._setup), daemon=True
+        )
+        if self._checkout:
+            Path(spill.name, "cqest").symlink_to(self._checkout.absolute() / "cqest")
+        sys.path.insert(0, spill.name)  # The new process starts with this one's path.
+        try:
+            process.start()
+        finally:
+            sys.path.remove(spill.name)
         far_end.close()
         self._running = process, pipe, spill
         pipe.recv()  # Loading the tables is no part of any deadline.
         return pipe
 
 
-def _serve(pipe: Connection, folder: Path | None, config: dict[str, Any]) -> None:
+def _serve(pipe: Connection, folder: Path | None, config: dict[str, Any], setup: Sequence[str]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     warnings.simplefilter("ignore", cqest.CqestWarning)  # The record says whether a count converged.
     conn = connect(folder, **config)
     conn.execute(f"SET max_temp_directory_size = '{SPILL_LIMIT}'")
+    os.chdir(config["temp_directory"])
+    for statement in setup:
+        conn.execute(statement)
     conn.sql("SELECT 1").to_arrow_table()  # The first use of Arrow imports it.
     pipe.send("ready")
     while True:
