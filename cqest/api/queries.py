@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, closing
 from dataclasses import replace as changed
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import duckdb
 import pyarrow as pa
+from sqlglot import exp
 
-from cqest.backends.duckdb import FailedOnData, Loaded, open_session
+from cqest.backends.duckdb import FailedOnData, Loaded, Session, open_session
 from cqest.counting import race
 from cqest.execution.problem import QueryProblem
 from cqest.model.errors import CqestError
@@ -25,10 +26,13 @@ from cqest.planning.planner import outline
 from cqest.relations.query import AtomTables
 from cqest.runtime.control import Control, controlled
 
-Sql = str | duckdb.DuckDBPyRelation
+Sql = str | duckdb.DuckDBPyRelation | exp.Expr
 Connection = duckdb.DuckDBPyConnection | None
 Parameters = Sequence[object] | Mapping[str, object] | None
+Translate = Callable[..., Query]
 Result = TypeVar("Result")
+
+_FAILS_ON_SOME_ROWS = "an expression that fails on some rows of its tables"
 
 
 def estimate_cardinality(
@@ -52,9 +56,9 @@ def estimate_cardinality(
     """
     options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
 
-    def count(whole_because: str) -> Estimate:
+    def count(translate: Translate) -> Estimate:
         with open_session(conn, control) as session:
-            query = session.translate(sql, params, rows=False, whole_because=whole_because)
+            query = translate(session, sql, params, rows=False)
             if method in ("auto", "exact") and (count := session.count_directly(query)) is not None:
                 return race.exact_estimate(query.after_limit(count), "exact", options, control)
             plan = outline(query, answers=False, method=method)
@@ -84,8 +88,8 @@ def sample_answers(
     n, replace = whole_number("n", n), flag("replace", replace)
     options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
 
-    def sample(whole_because: str) -> pa.Table:
-        prepared = _read(sql, conn, params, control, whole_because, rows=True, empty=not n)
+    def sample(translate: Translate) -> pa.Table:
+        prepared = _read(sql, conn, params, control, translate, rows=True, empty=not n)
         return prepared._sample(n, replace, options, control)
 
     with controlled(options) as control:
@@ -106,7 +110,7 @@ def explain(
     """
     with controlled(Options(timeout=timeout, progress=progress)) as control:
         return _or_as_written(
-            lambda why: _read(sql, conn, params, control, why, rows=False)._explain(control)
+            lambda translate: _read(sql, conn, params, control, translate, rows=False)._explain(control)
         )
 
 
@@ -123,7 +127,7 @@ def prepare(
     After `timeout` seconds it raises `LimitError`. Each count and sample then has a timeout of its own.
     """
     with controlled(Options(timeout=timeout, progress=progress)) as control:
-        return _or_as_written(lambda why: _read(sql, conn, params, control, why, rows=True))
+        return _or_as_written(lambda translate: _read(sql, conn, params, control, translate, rows=True))
 
 
 class PreparedQuery:
@@ -202,14 +206,14 @@ class PreparedQuery:
             return self._loaded.decode(found, by_branch, control)
 
 
-def _or_as_written(attempt: Callable[[str], Result]) -> Result:
+def _or_as_written(attempt: Callable[[Translate], Result]) -> Result:
     """If an expression fails on a row, DuckDB runs the whole query: its joins may keep that row away."""
     try:
-        return attempt("")
+        return attempt(Session.translate)
     except FailedOnData as error:
         first = error
     try:
-        return attempt("an expression that fails on some rows of its tables")
+        return attempt(partial(Session.translate_whole, reason=_FAILS_ON_SOME_ROWS))
     except CqestError:
         if first.explained:
             raise first from None
@@ -221,13 +225,13 @@ def _read(
     conn: Connection,
     params: Parameters,
     control: Control,
-    whole_because: str,
+    translate: Translate,
     *,
     rows: bool,
     empty: bool = False,
 ) -> PreparedQuery:
     with open_session(conn, control) as session:
-        query = session.translate(sql, params, rows=rows, whole_because=whole_because)
+        query = translate(session, sql, params, rows=rows)
         control.report("reading the tables")
         return PreparedQuery(query, session.load(_without_rows(query) if empty else query), control)
 
@@ -237,8 +241,8 @@ def _without_rows(query: Query) -> Query:
     branches = [
         changed(
             branch,
-            atoms=tuple(changed(atom, filter="false") for atom in branch.atoms),
-            absent=tuple(changed(atom, filter="false") for atom in branch.absent),
+            atoms=tuple(changed(atom, filter=exp.false()) for atom in branch.atoms),
+            absent=tuple(changed(atom, filter=exp.false()) for atom in branch.absent),
         )
         for branch in query.branches
     ]

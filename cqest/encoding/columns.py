@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+MAX_ROWS = 2**31 - 1
+
 _INT32 = np.iinfo(np.int32)
 _GROWTH = 16
 _TAKE_ROWS = 1 << 17

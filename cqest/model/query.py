@@ -1,4 +1,4 @@
-"""A query as frozen data: what `sql/` makes of the text, and what `database/` reads.
+"""A query as frozen data: what `sql/` makes of the text, and what a back end reads.
 
 A query is a union of conjunctions. An *answer* of a conjunction is a value for each head variable
 together with one row of each counted atom, such that the other variables can be given values that
@@ -8,17 +8,26 @@ satisfy all atoms and conditions. So:
 - with DISTINCT no atom is counted, and the head holds the output variables;
 - a semi-join, or a DISTINCT subquery inside a plain query, mixes the two.
 
-SQL fragments are DuckDB text. They may name parameters as `$name`.
+SQL and types are sqlglot trees, which are shared and never changed. They may hold `Query.parameters`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from sqlglot import exp
 
 ROW = "cq_row"
-"""The alias of every atom's source, so that the aliases of a self-join have equal text."""
+"""The alias of every atom's source, so that the aliases of a self-join have equal trees."""
+
+INPUT = "cq_v{}"
+"""The column by which a `Predicate` reads a variable."""
+
+FIELD = "cq_f{}"
+"""The column by which an output reads a `Field`."""
 
 Operator = Literal["<", "<=", "<>"]
 
@@ -36,7 +45,7 @@ class Variable:
     """
 
     name: str
-    type: str
+    type: exp.DataType
     collated: bool = False
     verbatim: bool = False
 
@@ -46,7 +55,7 @@ class Binding:
     """An expression over `ROW` that gives a variable its value. Unless `nullable`, NULL drops the row."""
 
     variable: int
-    sql: str
+    value: exp.Expr
     nullable: bool = False
 
 
@@ -59,8 +68,8 @@ class Atom:
     """
 
     name: str
-    source: str
-    filter: str | None
+    source: exp.Expr
+    filter: exp.Expr | None
     bindings: tuple[Binding, ...]
     counted: bool
     fallback: str | None = None
@@ -82,9 +91,9 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Predicate:
-    """Any other condition across atoms: `sql` must be true, with `cq_v{i}` for the verbatim variable i."""
+    """Any other condition across atoms: `condition` must be true. It reads verbatim variables as `INPUT`."""
 
-    sql: str
+    condition: exp.Expr
     variables: tuple[int, ...]
     text: str
 
@@ -98,8 +107,8 @@ class Field:
     """
 
     atom: int
-    sql: str
-    type: str
+    value: exp.Expr
+    type: exp.DataType
     variable: int | None = None
 
 
@@ -108,8 +117,8 @@ class Conjunction:
     """One branch of a query. Variables are indices into `Query.variables`, and no two branches share one.
 
     `absent` holds negated atoms: none of their rows may match the variables, which `atoms` all bind.
-    `outputs` has an expression for each result column, of the column's type, with `cq_f{i}` for
-    `fields[i]`. Both are empty unless rows were asked for.
+    `outputs` has an expression for each result column, of the column's type, which reads `fields` as
+    `FIELD`. Both are empty unless rows were asked for.
 
     Branches of one `group` are a UNION: none has a counted atom, their heads line up position by
     position with equal types (a variable may repeat), and equal answers count once. Groups add up.
@@ -121,22 +130,22 @@ class Conjunction:
     comparisons: tuple[Comparison, ...] = ()
     predicates: tuple[Predicate, ...] = ()
     fields: tuple[Field, ...] = ()
-    outputs: tuple[str, ...] = ()
+    outputs: tuple[exp.Expr, ...] = ()
     group: int = 0
 
 
 @dataclass(frozen=True)
 class Query:
-    """A whole query. Its count is min(limit, max(0, answers - offset)).
+    """A whole query. Its count is `after_limit` of the number of answers.
 
-    `counted` says in words what is counted. `columns` holds the name and DuckDB type of each column of
+    `counted` says in words what is counted. `columns` holds the name and type of each column of
     a sample; names may repeat. When rows were asked for, LIMIT and OFFSET are inside an atom instead.
     """
 
     variables: tuple[Variable, ...]
     branches: tuple[Conjunction, ...]
     counted: str
-    columns: tuple[tuple[str, str], ...] = ()
+    columns: tuple[tuple[str, exp.DataType], ...] = ()
     limit: int | None = None
     offset: int = 0
     parameters: Mapping[str, object] = field(default_factory=dict)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 from cqest.hypertree.search import least_width
 from cqest.model.plan import Plan, PlanBranch, PlanNode
-from cqest.model.query import ROW, Query
+from cqest.model.query import Query
 from cqest.planning.eliminate import Elimination
 from cqest.planning.plan import QueryPlan, TreePlan
 from cqest.relations.checks import present_in
 from cqest.relations.table import Table
 from cqest.relations.tree import JoinTree, is_acyclic
+from cqest.sql import trees
 
 _SEARCH_STEPS = 200_000
 
@@ -41,8 +41,8 @@ def _variable_names(query: Query) -> list[str]:
     columns: list[list[str]] = [[] for _ in query.variables]
     for atom in (atom for branch in query.branches for atom in branch.atoms):
         for binding in atom.bindings:
-            if plain := re.fullmatch(rf'"?{ROW}"?\."?(\w+)"?', binding.sql):
-                columns[binding.variable].append(f"{atom.name}.{plain[1]}")
+            if (name := trees.stored_column(binding.value)) is not None:
+                columns[binding.variable].append(f"{atom.name}.{name}")
     return [
         "=".join(names[:2]) if len(names) > 1 else variable.name
         for names, variable in zip(columns, query.variables, strict=True)

@@ -1,13 +1,6 @@
-"""Turns SQL text into a `cqest.model.query.Query`. It knows DuckDB only through a `Catalog`.
+"""Turns SQL into a `cqest.model.query.Query`. It knows the engine only through a `catalog.Catalog`.
 
-`translation` is the driver. A query is flattened from the inside out into `blocks`, by one pass a file;
-a pass that cannot keep the meaning raises `Unflattenable`, and the nearest enclosing piece that can stand
-alone becomes an atom which DuckDB evaluates from the user's own text.
+`translation` drives the stages: `syntax`, then `binding`, which flattens a query from the inside out into
+`blocks` by the `rules`, then `lowering`. Whatever cannot keep the meaning raises `Fallback`, and the nearest
+enclosing part that can stand alone becomes an atom, which the engine runs in full.
 """
-
-from cqest.sql.catalog import Catalog
-from cqest.sql.limits import check_limits
-from cqest.sql.top_level_join import translate_joins
-from cqest.sql.translation import translate
-
-__all__ = ["Catalog", "check_limits", "translate", "translate_joins"]

@@ -1,151 +1,177 @@
-"""A query between the passes: a list of blocks, each a join of tables under conditions."""
+"""A query between binding and lowering: a list of blocks, each a join of tables under conditions."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from sqlglot import exp
 
 from cqest.model.query import ROW
+from cqest.sql import trees
 from cqest.sql.catalog import ColumnInfo
-from cqest.sql.text import Span, quote
+from cqest.sql.fallback import Fallback
+from cqest.sql.syntax.limits import MAX_TREE_DEPTH, check_depth
+from cqest.sql.trees import Tree
 
-MAX_BRANCHES = 64
-_MAX_GROWTH = 1_000
+EQUALITIES = (exp.EQ, exp.NullSafeEQ)
+NULL_REJECTING = (exp.EQ, exp.NEQ, exp.LT, exp.LTE)
+COMPARISONS = (*NULL_REJECTING, exp.NullSafeEQ, exp.NullSafeNEQ)
+
+_MIRRORED = {exp.GT: exp.LT, exp.GTE: exp.LTE}
+_OPERANDS: dict[type, tuple[str, ...]] = {exp.Between: ("this", "low", "high"), exp.Is: ("this",)}
+_PLAIN = (exp.Identifier, exp.Literal)
+_MAX_GROWTH = 2_000
+_INTEGERS = frozenset(
+    exp.DType[f"{sign}{size}INT"] for sign in ("", "U") for size in ("TINY", "SMALL", "", "BIG")
+) | {exp.DType.INT128}
 
 
-class Unflattenable(Exception):
-    """DuckDB has to run this part in full. If a FROM item is the `culprit`, running just that will do."""
-
-    def __init__(self, reason: str, culprit: Span | None = None) -> None:
-        super().__init__(reason)
-        self.reason = reason
-        self.culprit = culprit
+def is_integer(type_: exp.DataType) -> bool:
+    return type_.this in _INTEGERS
 
 
 class Table:
-    """One use of a source, which becomes an atom. `renamed` gives its columns names by position."""
+    """One use of a source, which becomes an atom. No other table of the query has its `alias`.
+
+    If `renamed`, its columns are named by position, as theirs may repeat or depend on the alias.
+    """
 
     def __init__(
-        self,
-        name: str,
-        source: str,
-        columns: Iterable[ColumnInfo],
-        *,
-        renamed: bool = False,
-        fallback: str | None = None,
+        self, name: str, source: Tree, columns: Iterable[ColumnInfo], alias: str, *, renamed: bool
     ) -> None:
-        self.name = name
-        self.source = source
-        self.fallback = fallback
+        self.name, self.source, self.alias, self.renamed = name, source, alias, renamed
+        self.fallback: str | None = None
         self.columns = [
-            Column(self, ("", f".cq_c{index}" if renamed else f".{quote(label)}"), type_, collated, label)
-            for index, (label, type_, collated) in enumerate(columns)
+            Column(self, info, f"cq_c{index}" if renamed else info.name) for index, info in enumerate(columns)
         ]
-        names = ", ".join(f"cq_c{index}" for index in range(len(self.columns))) if renamed else ""
-        self._column_list = f"({names})" if renamed else ""
+        self.computed: dict[Expr, Column] = {}
 
-    def item(self, alias: str) -> str:
-        return f"{self.source} AS {alias}{self._column_list}"
+    def item(self, alias: str | None = None) -> Tree:
+        names = [column.name for column in self.columns] if self.renamed else ()
+        return trees.from_item(self.source, alias or self.alias, names)
 
-    @property
-    def atom_source(self) -> str:
-        return f"(FROM {self.item(ROW)}) AS {ROW}" if self._column_list else self.item(ROW)
-
-
-@dataclass(frozen=True)
-class Subquery:
-    """Marks an expression that reads tables. `fallback` is set if DuckDB runs more than a scan for it."""
-
-    fallback: str | None = None
+    def atom_source(self) -> Tree:
+        return trees.from_item(trees.select_all(self.item(ROW)), ROW) if self.renamed else self.item(ROW)
 
 
-@dataclass(unsafe_hash=True, slots=True)
 class Column:
-    """A stored or computed value of one table's row. Its SQL is `pieces`, joined by the table's alias."""
+    """A value of one table's row: stored under `name`, or computed as `value`."""
 
-    table: Table
-    pieces: tuple[str, ...]
-    type: str
-    collated: bool
-    label: str = field(compare=False)
-    subqueries: tuple[Subquery, ...] = field(default=(), compare=False)
+    def __init__(self, table: Table, info: ColumnInfo, name: str = "", value: Expr | None = None) -> None:
+        self.table, self.info, self.name, self.value = table, info, name, value
+        self.type = info.type
 
-    def sql(self, alias: str = ROW) -> str:
-        return alias.join(self.pieces)
+    @cached_property
+    def expr(self) -> Expr:
+        """A computed column is a `Var` around its value, which rules do not look into."""
+        value = self.value
+        leaf = (
+            exp.Var(this=exp.Paren(this=value.tree)) if value else trees.column(self.name, self.table.alias)
+        )
+        leaf.meta["column"] = self
+        return Expr(leaf)
 
-    @property
-    def info(self) -> ColumnInfo:
-        return ColumnInfo(self.label, self.type, self.collated)
+    def over(self, alias: str) -> Tree:
+        """Its value as a plain tree, with the table under `alias`."""
+        return self.value.over(alias) if self.value else trees.column(self.name, alias)
 
 
 @dataclass(frozen=True)
 class Withheld:
-    """Stands for a value that only the unflattened query has. Using it is an `Unflattenable`."""
+    """Stands for a value that only the unflattened query has. Using it is a `Fallback`."""
 
     reason: str
-    culprit: Span | None = None
+    culprit: Tree | None = None
 
 
 Values = Mapping[Column, "Expr | Withheld"]
 
 
-@dataclass(unsafe_hash=True, slots=True)
 class Expr:
-    """The user's text, with the columns that it names picked out. `null` marks an outer join's padding."""
+    """A bound expression: a tree whose columns are the leaves that `Column.expr` makes.
 
-    parts: tuple[str | Column | Subquery, ...]
-    null: bool = False
-    columns: list[Column] = field(init=False, compare=False)
-    tables: list[Table] = field(init=False, compare=False)
+    `subqueries` has an entry for each part that reads tables: why that is more than a scan, or None.
+    """
 
-    def __post_init__(self) -> None:
-        columns = [part for part in self.parts if isinstance(part, Column)]
-        self.columns = list(dict.fromkeys(columns)) if len(columns) > 1 else columns
-        self.tables = list(dict.fromkeys([column.table for column in columns]))
+    def __init__(self, tree: Tree) -> None:
+        self.tree = trees.unbracketed(tree)
+        self.subqueries: list[str | None] = []
+        found: dict[Column, None] = {}
+        nodes = [self.tree]
+        for node in nodes:
+            if type(node) in _PLAIN:
+                continue
+            meta = node.meta
+            if column := meta.get("column"):
+                found[column] = None
+                self.subqueries += column.value.subqueries if column.value else ()
+                continue
+            if "subquery" in meta:
+                self.subqueries.append(meta["subquery"])
+            nodes += trees.children(node)
+        self.size: int = len(nodes) + sum(column.value.size for column in found if column.value)
+        self.columns = list(found)
+        self.tables = list(dict.fromkeys([column.table for column in found]))
+        self.column: Column | None = self.tree.meta.get("column")
+        if self.size > MAX_TREE_DEPTH:
+            check_depth(self.tree)
 
-    @staticmethod
-    def of(*pieces: str | Column | Subquery | Expr) -> Expr:
-        """The pieces in a row, each `Expr` in brackets unless it is one column."""
-        parts: list[str | Column | Subquery] = []
-        for piece in pieces:
-            if not isinstance(piece, Expr):
-                parts.append(piece)
-            else:
-                parts += piece.parts if piece.column else ("(", *piece.parts, ")")
-        return Expr(tuple(parts))
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expr) and self.tree == other.tree
+
+    def __hash__(self) -> int:
+        return hash(self.tree)
 
     @property
-    def column(self) -> Column | None:
-        """The column, if the expression is nothing more."""
-        return self.parts[0] if len(self.parts) == 1 and isinstance(self.parts[0], Column) else None
+    def is_padding(self) -> bool:
+        """Whether it is the NULL that an outer join puts in place of a column."""
+        return "padding" in self.tree.meta
 
-    @property
-    def subqueries(self) -> tuple[Subquery, ...]:
-        own = [part for part in self.parts if isinstance(part, Subquery)]
-        return (*own, *(subquery for column in self.columns for subquery in column.subqueries))
+    def spelled(self, spell: Callable[[Column], Tree | None]) -> Tree:
+        """The tree with `spell(column)` for each column, unless that is None."""
 
-    def render(self, spell: Callable[[Column], str] = Column.sql) -> str:
-        return "".join(
-            part if isinstance(part, str) else spell(part) if isinstance(part, Column) else ""
-            for part in self.parts
-        )
+        def leaf(node: Tree) -> Tree | None:
+            column = None if type(node) in _PLAIN else node.meta.get("column")
+            if column is None:
+                return None
+            value = spell(column)
+            return node if value is None else value if _is_leaf(value) else exp.Paren(this=value)
+
+        return trees.unbracketed(trees.rewritten(self.tree, leaf))
+
+    def over(self, alias: str) -> Tree:
+        return self.spelled(lambda column: column.over(alias))
+
+    def unbound(self) -> Tree:
+        """For a query that has the tables in its own FROM clause."""
+        return self.spelled(lambda column: column.over(column.table.alias))
 
     def substitute(self, values: Values) -> Expr:
-        if not values or not any(column in values for column in self.columns):
+        used = {column: available(values[column]) for column in self.columns if column in values}
+        if not used:
             return self
-        if self.column:
-            return available(values[self.column])
-        pieces = [available(values[p]) if isinstance(p, Column) and p in values else p for p in self.parts]
-        if sum(len(piece.parts) for piece in pieces if isinstance(piece, Expr)) > _MAX_GROWTH + 10 * len(
-            pieces
-        ):
-            raise Unflattenable("an expression that grows too long when those under it are written out")
-        return Expr.of(*pieces)
+        new = Expr(self.spelled(lambda column: used[column].tree if column in used else None))
+        if new.size > _MAX_GROWTH + 10 * self.size and not self.column:
+            raise Fallback("an expression that grows too long when those under it are written out")
+        return new
+
+
+def _is_leaf(tree: Tree) -> bool:
+    return type(tree) is exp.Column or "column" in tree.meta
+
+
+def reading_tables(tree: Tree, fallback: str | None = None) -> Tree:
+    """Marks a subquery, or a call that runs one. `fallback` says why that is more than a scan."""
+    marked = trees.changed(tree)
+    marked.meta["subquery"] = fallback
+    return marked
 
 
 def available(value: Expr | Withheld) -> Expr:
     if isinstance(value, Withheld):
-        raise Unflattenable(value.reason, value.culprit)
+        raise Fallback(value.reason, value.culprit)
     return value
 
 
@@ -155,39 +181,69 @@ def substituted(value: Expr | Withheld, values: Values) -> Expr | Withheld:
 
 @dataclass(frozen=True)
 class Condition:
-    """`expr` must be true. It says everything; the other fields show its form, where that may help.
+    """`expr` must be true, and says everything. A `sealed` OR may not be split into branches.
 
-    `form` is a comparison (`=`, `<>`, `<`, `<=`, `same`, `differs`), `between` or `null`, over `operands`;
-    `or`, over `options`; or `absent`: no row of `table` meets the conditions in `options[0]`.
+    If there is an `absent` block, the condition is that its one table has no row that meets its conditions.
     """
 
     expr: Expr
-    text: str
-    form: str = ""
-    operands: tuple[Expr, ...] = ()
-    options: tuple[tuple[Condition, ...], ...] = ()
-    table: Table | None = None
+    sealed: bool = False
+    absent: Block | None = None
+
+    @cached_property
+    def form(self) -> type:
+        """The class of its operator. `>` shows as `<`, and `Is` means IS NULL."""
+        tree = self.expr.tree
+        kind = _MIRRORED.get(type(tree), type(tree))
+        is_plain = (
+            (kind is not exp.Is or (type(tree.expression) is exp.Null and not tree.args.get("negate")))
+            and (kind is not exp.Between or not tree.args.get("symmetric"))
+            and (kind not in COMPARISONS or not isinstance(tree.expression, exp.Any | exp.All))
+        )
+        return kind if is_plain and not self.sealed else exp.Condition
+
+    @cached_property
+    def operands(self) -> tuple[Expr, ...]:
+        tree = self.expr.tree
+        if self.form in COMPARISONS:
+            sides = (Expr(tree.this), Expr(tree.expression))
+            return sides[::-1] if type(tree) in _MIRRORED else sides
+        return tuple(Expr(tree.args[name]) for name in _OPERANDS.get(self.form, ()))
+
+    @cached_property
+    def options(self) -> list[tuple[Condition, ...]]:
+        """The alternatives of an OR."""
+        return [tuple(conditions_in(option)) for option in trees.terms(self.expr.tree, exp.Or)]
 
     def substitute(self, values: Values) -> Condition:
-        expr = self.expr.substitute(values)
+        expr = self.expr.substitute(values) if values else self.expr
         if expr is self.expr:
             return self
-        return replace(
-            self,
-            expr=expr,
-            operands=tuple(operand.substitute(values) for operand in self.operands),
-            options=tuple(tuple(part.substitute(values) for part in option) for option in self.options),
+        absent = self.absent and Block(
+            self.absent.tables, tuple(part.substitute(values) for part in self.absent.conditions)
         )
+        return Condition(expr, self.sealed, absent)
 
 
-def all_of(conditions: Iterable[Condition]) -> Expr:
-    pieces = [piece for condition in conditions for piece in (" AND ", condition.expr)]
-    return Expr.of(*pieces[1:] or ["true"])
+def conditions_in(tree: Tree) -> list[Condition]:
+    return [Condition(Expr(term)) for term in trees.terms(tree)]
+
+
+def comparison(left: Expr, form: type[exp.Binary], right: Expr) -> Condition:
+    return Condition(Expr(trees.binary(left.tree, form, right.tree)))
+
+
+def all_of(conditions: Iterable[Condition]) -> Tree:
+    return trees.all_of(condition.expr.tree for condition in conditions)
+
+
+def sealed(conditions: Iterable[Condition]) -> tuple[Condition, ...]:
+    """An OR that reads hidden tables must stay whole: its branches could all hold for one answer."""
+    return tuple(replace(part, sealed=True) if part.form is exp.Or else part for part in conditions)
 
 
 def first_fallback(exprs: Iterable[Expr], tables: Iterable[Table] = ()) -> str | None:
-    reasons = [table.fallback for table in tables]
-    reasons += [subquery.fallback for expr in exprs for subquery in expr.subqueries]
+    reasons = [table.fallback for table in tables] + [reason for expr in exprs for reason in expr.subqueries]
     return next(filter(None, reasons), None)
 
 

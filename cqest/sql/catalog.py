@@ -1,95 +1,149 @@
-"""What translation needs to know of a database, and a record of what it was told."""
+"""All that translation knows of an engine: its dialect, its types, and what its names mean."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from enum import Flag, auto
 from typing import Any, NamedTuple, Protocol
 
-from cqest.model.errors import QueryError
+from sqlglot import exp
 
-Parameters = Mapping[str, object]
+from cqest.sql.trees import Tree
+
+Path = tuple[str, ...]
+"""The parts of a dotted name."""
+
+
+class Statement(NamedTuple):
+    """A query as the engine reads it.
+
+    `tree` is in `syntax.normal_form`, and means what the text means. A part of it that sqlglot could not
+    read is verbatim, and has in its `meta` the `calls` and the `names` of columns outside its subqueries.
+    If `unread` gives a reason, the tree shows no more than what is aggregated; if `unsure`, it may be wrong.
+    The other fields are from the engine's own parse, and cover the whole text. Their names are folded.
+    """
+
+    text: str
+    tree: Tree
+    unread: str
+    unsure: bool
+    calls: frozenset[str]
+    names: frozenset[str]
+    tables: tuple[Path, ...]
+    ctes: frozenset[str]
+    queries_in_strings: tuple[str, ...]
+    has_unseeded_sample: bool
+    has_column_patterns: bool
 
 
 class ColumnInfo(NamedTuple):
-    """`collated` says that a collation, the default one included, takes part in comparing the column."""
+    """`collated`: a collation, the default one included, takes part in comparing it.
+
+    `exact`: equal values are identical, so any one stands for the others. `ordered`: cqest can order them.
+    """
 
     name: str
-    type: str
+    type: exp.DataType
     collated: bool
+    exact: bool
+    ordered: bool
 
 
 class View(NamedTuple):
-    """`local` says that the view's own table names mean what they mean in a query."""
+    """`home` is its schema, unless the table names in `query` mean what they mean outside it."""
 
-    database: str
-    schema: str
     name: str
-    definition: str
-    local: bool
+    query: str
+    home: Path | None
+
+
+class Relation(NamedTuple):
+    """A table, a view, a file or a frame. `alias` is the name that it goes by without one."""
+
+    source: Tree
+    alias: str
+    columns: tuple[ColumnInfo, ...]
+    row_id: ColumnInfo | None = None
+    view: View | None = None
+
+
+class Effect(Flag):
+    """What a function does besides map one row to one value."""
+
+    NONE = 0
+    AGGREGATES = auto()
+    WINDOWS = auto()
+    UNNESTS = auto()
+    VOLATILE = auto()
+    WRITES = auto()
+    READS_NAMES = auto()
+    """It names the fields of its result after the columns that it is given."""
+    RUNS_TEXT = auto()
+    USERS_MACRO = auto()
+    CAPTURES = auto()
+    """A macro with a subquery or a lambda, whose own names may be taken for those in its arguments."""
 
 
 class Function(NamedTuple):
-    """One overload. `definition` is the body of a macro."""
+    """All overloads of a name. `macros` has each body as a query; `places` the names that may qualify it."""
 
-    name: str
-    aggregate: bool
-    volatile: bool
-    builtin: bool
-    definition: str | None
+    effects: Effect
+    macros: tuple[str, ...]
+    places: frozenset[str]
 
 
 class Catalog(Protocol):
-    """None of these reads a user's table."""
+    """None of these reads a user's rows. SQL may hold the query's parameters."""
 
-    def columns(self, sql: str, parameters: Parameters) -> tuple[ColumnInfo, ...]:
-        """The columns of a query. Raises `QueryError` if it does not bind."""
+    def write(self, tree: Tree) -> str: ...
 
-    def integer(self, sql: str, parameters: Parameters) -> int | None:
-        """The value of a constant expression, as a BIGINT."""
+    def read(self, sql: str) -> Statement | None:
+        """None unless `sql` is one query."""
 
-    def views(self) -> tuple[View, ...]:
-        """The user's views, temporary ones first."""
-
-    def functions(self) -> tuple[Function, ...]:
-        """The aggregates, the volatile functions and the macros."""
-
-
-Question = tuple[str, ...]
-
-
-class Lookups:
-    """Asks the catalog each question once. A translation holds for as long as its `answers` do."""
-
-    def __init__(self, catalog: Catalog, parameters: Parameters) -> None:
-        self.answers: dict[Question, Any] = {}
-        self._catalog = catalog
-        self._parameters = parameters
+    def embedded(self, sql: str) -> Tree:
+        """The query as it was written, in a form that can stand in brackets."""
 
     def columns(self, sql: str) -> tuple[ColumnInfo, ...] | None:
         """None if the query does not bind."""
-        return self._ask(("columns", sql))
 
     def integer(self, sql: str) -> int | None:
-        return self._ask(("integer", sql))
+        """The one value of a query of constants, as an integer."""
 
-    def views(self) -> tuple[View, ...]:
-        return self._ask(("views",))
+    def estimated_rows(self, sql: str) -> int: ...
 
-    def functions(self) -> tuple[Function, ...]:
-        return self._ask(("functions",))
+    def relation(self, path: Path, home: Path | None) -> Relation | None:
+        """What a name means, in a view from `home`. None if that is in doubt."""
 
-    def confirm(self, answers: Mapping[Question, Any]) -> bool:
-        """Whether the catalog still gives these answers."""
-        return all(self._ask(question) == answer for question, answer in answers.items())
+    def views(self) -> tuple[View, ...]: ...
 
-    def _ask(self, question: Question) -> Any:
-        if question not in self.answers:
-            method, *sql = question
-            arguments = [*sql, self._parameters] if sql else []
-            try:
-                self.answers[question] = getattr(self._catalog, method)(*arguments)
-            except QueryError:
-                if method != "columns":
-                    raise
-                self.answers[question] = None
-        return self.answers[question]
+    def function(self, name: str) -> Function: ...
+
+    def comparison_type(self, *values: ColumnInfo) -> exp.DataType | None:
+        """The type in which the values are compared, or None if that is not certain."""
+
+    def wider_integer(self, left: exp.DataType, right: exp.DataType) -> exp.DataType:
+        """The smallest type that holds both. Casting to it changes no comparison."""
+
+
+class RememberingCatalog:
+    """Asks each question once. A translation holds for as long as its `answers` do."""
+
+    _OF_THE_DIALECT_ALONE = frozenset({"write", "wider_integer"})
+
+    def __init__(self, catalog: Catalog) -> None:
+        self.answers: dict[tuple[Any, ...], Any] = {}
+        self._catalog = catalog
+
+    def __getattr__(self, method: str) -> Any:
+        ask = getattr(self._catalog, method)
+
+        def ask_once(*arguments: Any) -> Any:
+            question = (method, *arguments)
+            if question not in self.answers:
+                self.answers[question] = ask(*arguments)
+            return self.answers[question]
+
+        setattr(self, method, ask if method in self._OF_THE_DIALECT_ALONE else ask_once)
+        return getattr(self, method)
+
+    def confirms(self, answers: dict[tuple[Any, ...], Any]) -> bool:
+        return all(getattr(self, method)(*rest) == answer for (method, *rest), answer in answers.items())

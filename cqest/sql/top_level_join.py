@@ -2,78 +2,75 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from typing import cast
+
+from sqlglot import exp
 
 from cqest.model.errors import UnsupportedError
 from cqest.model.query import Query
-from cqest.sql.blocks import Block, Unflattenable
-from cqest.sql.catalog import Catalog, Lookups
-from cqest.sql.clauses import SET_OPERATORS, split_clauses, split_joins
-from cqest.sql.context import Context, Environment, Need
-from cqest.sql.flatten_joins import flatten_from, is_join
-from cqest.sql.flatten_query import without_wrappers
-from cqest.sql.flatten_semi_joins import apply_where
-from cqest.sql.functions import Functions
-from cqest.sql.limits import check_limits
+from cqest.sql.binding.conditions import apply_where
+from cqest.sql.binding.environment import Environment, Need
+from cqest.sql.binding.joins import flatten_from, join_words
+from cqest.sql.binding.outputs import name_outputs
+from cqest.sql.binding.queries import unwrapped
+from cqest.sql.binding.scope import Scope
+from cqest.sql.blocks import Block
+from cqest.sql.catalog import Catalog, RememberingCatalog
+from cqest.sql.context import Context
+from cqest.sql.fallback import Fallback
 from cqest.sql.links import obstacle
-from cqest.sql.name_parameters import Params, name_parameters, parameter_values
-from cqest.sql.read_outputs import name_outputs
-from cqest.sql.refuse_volatile import refuse_volatile
-from cqest.sql.scope import Scope
-from cqest.sql.split_disjunctions import factor_disjunctions
-from cqest.sql.text import Span
-from cqest.sql.translation import assemble
+from cqest.sql.lowering.query import lower
+from cqest.sql.rules.factor_disjunctions import factor_disjunctions
+from cqest.sql.syntax.clauses import MODIFIERS, Chain, as_chain, from_chains, handle_only, kind_in_words
+from cqest.sql.translation import read_statement
+from cqest.sql.trees import Tree
+
+_AFTER_THE_JOIN = ("expressions", "distinct", "group", "having", "windows", "qualify", *MODIFIERS)
 
 
-def translate_joins(text: str, catalog: Catalog, params: Params) -> Query:
+def translate_joins(text: str, catalog: Catalog) -> Query:
     """One branch that counts the rows of the join. Views, CTEs and subqueries stay single atoms."""
-    parameters = parameter_values(params)
-    lookups = Lookups(catalog, parameters)
-    context = Context(lookups, Functions(lookups), _keep_whole)
-    written = name_parameters(check_limits(text)).span
+    context = Context(cast(Catalog, RememberingCatalog(catalog)))
+    statement = read_statement(text, context.catalog)
     try:
-        block = _inner_join(written, Environment(context))
-        if not refuse_volatile(written, context).isdisjoint(context.cte_names):
-            raise Unflattenable("a macro or query() that may read a CTE")
-        query = assemble([block], "the rows of the join", (), context)
-    except Unflattenable as error:
+        if statement.unread:
+            raise Fallback(statement.unread)
+        block = _inner_join(statement.tree, Environment(context, statement, _keep_whole))
+        return lower([block], "the rows of the join", (), context)
+    except (Fallback, RecursionError) as error:
+        reason = error.reason if isinstance(error, Fallback) else "deeply nested syntax"
         raise UnsupportedError(
-            f"sub-plans are those of an inner join, but this query has {error.reason}; "
+            f"sub-plans are those of an inner join, but this query has {reason}; "
             "move that part into a subquery or a CTE, which counts as one table"
         ) from None
-    return replace(query, parameters=parameters)
 
 
-def _keep_whole(query: Span, environment: Environment, need: Need, outer: Scope | None) -> list[Block]:
-    raise Unflattenable("a view, a CTE or a subquery that stands as one table")
+def _keep_whole(query: Tree, environment: Environment, need: Need, outer: Scope | None) -> list[Block]:
+    raise Fallback("a view, a CTE or a subquery that stands as one table")
 
 
-def _inner_join(query: Span, environment: Environment) -> Block:
-    query, environment, _ = without_wrappers(query, environment)
-    if operators := query.find(SET_OPERATORS):
-        raise Unflattenable(query[operators[0]].key.upper())
-    clauses = split_clauses(query)
-    if "from" not in clauses or "sample" in clauses:
-        raise Unflattenable("USING SAMPLE" if "sample" in clauses else "no FROM clause")
-    expected = _count_inner_items(clauses["from"])
-    source = flatten_from(clauses["from"], environment, False, None)
-    name_outputs(clauses.get("select"), source.scope, environment)
-    blocks = source.blocks
-    if "where" in clauses:
-        blocks = apply_where(blocks, clauses["where"], source.scope, environment)
+def _inner_join(query: Tree, environment: Environment) -> Block:
+    (*_, select), environment = unwrapped(query, environment)
+    if type(select) is not exp.Select or not select.args.get("from_"):
+        raise Fallback("no FROM clause" if type(select) is exp.Select else kind_in_words(select))
+    handle_only(select, ("with_", "from_", "joins", "where", *_AFTER_THE_JOIN))
+    expected = sum(map(_count_inner_items, from_chains(select)))
+    source = flatten_from(select, environment, False, None)
+    name_outputs(select, source.scope, environment)
+    where = select.args.get("where")
+    blocks = apply_where(source.blocks, where.this, source.scope, environment) if where else source.blocks
     block = factor_disjunctions(blocks[0])
     if len(block.tables) != expected:
-        raise Unflattenable(block.fallback or "a lateral join")
+        raise Fallback(block.fallback or "a lateral join")
     for condition in block.conditions:
         if reason := obstacle(condition, environment.context):
-            raise Unflattenable(reason)
+            raise Fallback(reason)
     return block
 
 
-def _count_inner_items(clause: Span) -> int:
-    count = 0
-    for step in (step for tree in clause.items() for step in split_joins(tree)):
-        if kinds := sorted(step.words - {"cross", "natural"}):
-            raise Unflattenable(f"a join of the kind {' '.join(kinds).upper()}")
-        count += _count_inner_items(step.item.inside(0)) if is_join(step.item) else 1
-    return count
+def _count_inner_items(chain: Chain) -> int:
+    for join in chain.joins:
+        if kinds := sorted(join_words(join) - {"CROSS", "NATURAL"}):
+            raise Fallback(f"a join of the kind {' '.join(kinds)}")
+    inner = map(as_chain, (chain.first, *(join.this for join in chain.joins)))
+    return sum(_count_inner_items(part) if part.joins else 1 for part in inner)

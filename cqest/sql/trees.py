@@ -6,7 +6,9 @@ Calls are `exp.Anonymous`, which sqlglot prints as they are. Operands are bracke
 
 from __future__ import annotations
 
+import string
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 from sqlglot import exp
@@ -19,11 +21,17 @@ Tree = Any
 QUERIES = (exp.Select, exp.SetOperation, exp.Subquery, exp.Values)
 _OPERATORS = (exp.Binary, exp.Not, exp.Neg, exp.BitwiseNot, exp.Between, exp.In, exp.AtTimeZone)
 _NO_OPERATORS = (exp.Dot, exp.PropertyEQ, exp.Kwarg)
+_ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 
 def verbatim(text: str) -> exp.Var:
     """SQL that is printed as it is. Unlike a plain `Var`, it is compared with its case."""
     return exp.Var(this=exp.Literal(this=text, is_string=False))
+
+
+def fold(name: str) -> str:
+    """A name as it is compared: only the case of ASCII letters is ignored."""
+    return name.lower() if name.isascii() else name.translate(_ASCII_LOWER)
 
 
 def is_verbatim(tree: Tree) -> bool:
@@ -51,6 +59,10 @@ def stored_column(tree: Tree) -> str | None:
 
 def call(name: str, *arguments: Tree) -> exp.Anonymous:
     return exp.Anonymous(this=name, expressions=list(arguments))
+
+
+def count_rows() -> exp.Anonymous:
+    return call("count", exp.Star())
 
 
 def named_type(spelling: str) -> exp.DataType:
@@ -99,6 +111,10 @@ def is_not_null(value: Tree) -> exp.Is:
 
 def is_true(condition: Tree) -> exp.Is:
     return exp.Is(this=operand(condition), expression=exp.true())
+
+
+def is_not_true(condition: Tree) -> exp.Is:
+    return exp.Is(this=operand(condition), expression=exp.Not(this=exp.true()))
 
 
 def case(condition: Tree, then: Tree, otherwise: Tree | None = None) -> exp.Case:
@@ -171,12 +187,19 @@ def select(
     )
 
 
+def union_all(queries: Iterable[Tree]) -> Tree:
+    return reduce(lambda left, right: exp.Union(this=left, expression=right, distinct=False), queries)
+
+
 def select_all(*items: Tree) -> exp.Select:
     return select([exp.Star()], items)
 
 
 def changed(tree: Tree, **arguments: Any) -> Tree:
-    return type(tree)(**{**tree.args, **arguments})
+    """A node like `tree`, with its `meta`, but for these arguments."""
+    new = type(tree)(**{**tree.args, **arguments})
+    new.meta.update(tree.meta)
+    return new
 
 
 def clauses(tree: Tree) -> set[str]:

@@ -9,9 +9,9 @@ import pytest
 
 import cqest
 from cqest.backends.duckdb import open_session
-from cqest.backends.duckdb.catalog import DuckDBCatalog
+from cqest.backends.duckdb.dialect import write
 from cqest.runtime.control import Control
-from cqest.sql import limits, name_parameters, translate_joins
+from cqest.sql.syntax import limits, normal_form
 from tests.sql.oracle import difference, fallbacks, translated
 
 
@@ -29,14 +29,14 @@ def assert_like_duckdb(conn, sql, params=None):
     assert difference(conn, sql, conn.sql(sql, params=params).to_arrow_table(), params) is None
 
 
-def test_a_self_join_has_equal_text_and_binds_only_its_keys(conn):
+def test_a_self_join_has_equal_trees_and_binds_only_its_keys(conn):
     sql = "SELECT * FROM e A, e b WHERE A.dst = b.src AND a.src > 0 AND b.src > 0"
     query = translated(conn, sql)
     ((first, second),) = [branch.atoms for branch in query.branches]
     assert (first.name, second.name) == ("a", "b")
     assert (first.source, first.filter) == (second.source, second.filter)
     assert [variable.name for variable in query.variables] == ["a.dst"]
-    assert [binding.sql for binding in first.bindings + second.bindings] == ['cq_row."dst"', 'cq_row."src"']
+    assert [write(b.value) for b in first.bindings + second.bindings] == ['cq_row."dst"', 'cq_row."src"']
 
 
 def test_outputs_and_checks_reuse_the_join_variables(conn):
@@ -85,6 +85,7 @@ def test_too_many_branches_are_left_to_duckdb(conn):
         ("SELECT DISTINCT $2, a.src FROM e a, e b WHERE a.src + b.dst > $1", [4, "it's"]),
         ("SELECT * FROM (FROM e WHERE src >= $Low) a, e b WHERE a.dst = b.src + $low - 2", {"LOW": 2}),
         ("SELECT * FROM e, range(?) ORDER BY ALL LIMIT ? OFFSET ?", [2, 4, 7]),
+        ("SELECT ?, * FROM e WHERE src > ? USING SAMPLE 100% (bernoulli, 1);; -- ?", ["a", 1]),
     ],
 )
 def test_parameters(conn, sql, params):
@@ -93,8 +94,14 @@ def test_parameters(conn, sql, params):
     assert names == conn.sql(sql, params=params).columns
 
 
-def test_the_example_of_naming_parameters():
-    assert doctest.testmod(name_parameters) == (0, 1)
+def test_a_parameter_needs_no_space_after_it(conn):
+    sql = "FROM e a, e b WHERE a.src > $1AND b.src < ?AND a.dst = b.src"
+    expected = conn.sql(sql.replace("AND", " AND"), params=[1, 4]).to_arrow_table()
+    assert difference(conn, sql, expected, [1, 4]) is None
+
+
+def test_the_example_of_the_normal_form():
+    assert doctest.testmod(normal_form) == (0, 2)
 
 
 def test_files_and_frames_keep_their_text(conn, tmp_path):
@@ -204,7 +211,7 @@ def test_oversize_queries_are_refused(conn, sql, limit):
 
 def joins_of(conn, sql):
     with open_session(conn, Control()) as session:
-        return translate_joins(sql, DuckDBCatalog(session), None)
+        return session.translate_joins(sql, None)
 
 
 def test_the_top_level_join_has_one_counted_atom_for_each_alias(conn):
@@ -229,5 +236,5 @@ def test_the_top_level_join_must_be_inner(conn, sql, form):
 
 
 def test_translation_does_not_import_duckdb():
-    check = "import sys, cqest.sql; sys.exit('duckdb' in sys.modules)"
+    check = "import sys, cqest.sql.top_level_join; sys.exit('duckdb' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0

@@ -1,52 +1,131 @@
-"""Answers the questions of `cqest.sql` from a session, without reading a user's table."""
+"""Answers the questions of `cqest.sql` from a connection, without reading a user's rows."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import json
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import PureWindowsPath
 
-from cqest.sql.catalog import ColumnInfo, Function, Parameters, View
+from sqlglot import exp
 
-if TYPE_CHECKING:
-    from cqest.backends.duckdb.session import Session
+from cqest.backends.duckdb import comparisons, functions
+from cqest.backends.duckdb.dialect import data_type, write
+from cqest.backends.duckdb.engine import Signature, collation
+from cqest.backends.duckdb.guest import Guest
+from cqest.backends.duckdb.reading import statement, tokens
+from cqest.model.errors import QueryError
+from cqest.model.query import ROW
+from cqest.sql import trees
+from cqest.sql.catalog import ColumnInfo, Function, Path, Relation, Statement, View
+from cqest.sql.trees import Tree
 
 _VIEWS = """
 SELECT database_name, schema_name, view_name, sql,
        temporary OR (database_name = system.main.current_database()
                      AND schema_name = system.main.current_schema())
-FROM system.main.duckdb_views() WHERE NOT internal ORDER BY temporary DESC, 1, 2, 3
+FROM system.main.duckdb_views() WHERE NOT internal AND sql <> '' ORDER BY temporary DESC, 1, 2, 3
 """
-_FUNCTIONS = """
-SELECT DISTINCT function_name, function_type = 'aggregate', stability IS NOT DISTINCT FROM 'VOLATILE',
-       internal, macro_definition
-FROM system.main.duckdb_functions()
-WHERE function_type = 'aggregate' OR stability = 'VOLATILE' OR macro_definition IS NOT NULL ORDER BY ALL
-"""
+_ROW_ID = "rowid"
+_TEXT = {exp.DType.VARCHAR, exp.DType.JSON}
 
 
 class DuckDBCatalog:
-    def __init__(self, session: Session) -> None:
-        self._session = session
+    """A `cqest.sql.catalog.Catalog` for one query, whose own columns are `bound` already."""
 
-    def columns(self, sql: str, parameters: Parameters) -> tuple[ColumnInfo, ...]:
-        columns = self._session.bind(sql, parameters or None)
-        if not any(_holds_text(type_) for _, type_ in columns):
-            return tuple(ColumnInfo(name, type_, False) for name, type_ in columns)
-        default = bool(self._session.default_collation)
-        collations = self._session.collations(sql, parameters or None)
-        return tuple(
-            ColumnInfo(name, type_, _holds_text(type_) and (default or collation != ""))
-            for (name, type_), collation in zip(columns, collations, strict=True)
-        )
+    write = staticmethod(write)
+    wider_integer = staticmethod(comparisons.wider_integer)
 
-    def integer(self, sql: str, parameters: Parameters) -> int | None:
-        return self._session.fetch(f"SELECT CAST(({sql}) AS BIGINT)", parameters or None)[0][0]
+    def __init__(self, guest: Guest, parameters: Mapping[str, object], bound: dict[str, Signature]) -> None:
+        self._guest, self._parameters, self._bound = guest, parameters, bound
+
+    def read(self, sql: str) -> Statement | None:
+        return statement.read(self._guest.engine, sql)
+
+    def embedded(self, sql: str) -> Tree:
+        return tokens.embedded(self._guest.engine, sql)
+
+    def columns(self, sql: str) -> tuple[ColumnInfo, ...] | None:
+        try:
+            signature = self._bound.get(sql) or self._guest.bind(sql, self._parameters)
+        except QueryError:
+            return None
+        found = []
+        for name, bound_type in zip(signature.names, signature.types, strict=True):
+            type_ = data_type(bound_type)
+            has_text = type_.this in _TEXT or (type_.expressions and _TEXT & comparisons.kinds_in(type_))
+            collated = has_text and (self._guest.default_collation or collation(bound_type) != "")
+            found.append(comparisons.column_info(name, type_, bool(collated)))
+        return tuple(found)
+
+    def integer(self, sql: str) -> int | None:
+        return self._guest.rows(f"SELECT CAST(({sql}) AS BIGINT)", self._parameters)[0][0]
+
+    def estimated_rows(self, sql: str) -> int:
+        ((_, plan),) = self._guest.rows(f"EXPLAIN (FORMAT json) {sql}", self._parameters)
+        estimates: list[str] = []
+        json.loads(plan, object_hook=lambda node: estimates.append(node.get("Estimated Cardinality", "")))
+        return max((int(rows) for rows in estimates if rows.isdecimal()), default=0)
+
+    def relation(self, path: Path, home: Path | None) -> Relation | None:
+        if home and len(path) < 3:
+            # A view looks for a table among the temporary ones, and then in its own schema.
+            places = [("temp", "main"), home] if len(path) == 1 else []
+            return next(filter(None, (self.relation((*place, *path), None) for place in places)), None)
+        folded = tuple(map(trees.fold, path))
+        # Only a stored table has a `rowid`, and asking for that is far quicker than listing the views.
+        columns = self._columns_of(folded, trees.column(_ROW_ID))
+        if columns and all(trees.fold(column.name) != _ROW_ID for column in columns[1:]):
+            return Relation(_table(folded), folded[-1], columns[1:], row_id=columns[0])
+        if (columns := self._columns_of(path)) is None:
+            return None
+        view = self._view(folded) if all(trees.fold(column.name) != _ROW_ID for column in columns) else None
+        alias = folded[-1] if view else PureWindowsPath(folded[-1]).name.partition(".")[0]
+        return Relation(_table(path), alias, columns, view=view if view and not _only_scans(view) else None)
 
     def views(self) -> tuple[View, ...]:
-        return tuple(View(*row) for row in self._session.fetch(_VIEWS))
+        return tuple(view for _, view in self._views)
 
-    def functions(self) -> tuple[Function, ...]:
-        return tuple(Function(*row) for row in self._session.fetch(_FUNCTIONS))
+    def function(self, name: str) -> Function:
+        return functions.USUAL.get(name) or self._functions.get(name, functions.PLAIN)
+
+    def comparison_type(self, *values: ColumnInfo) -> exp.DataType | None:
+        return comparisons.comparison_type(values, self._describe)
+
+    def _describe(self, constant: Tree) -> ColumnInfo | None:
+        columns = self.columns(write(trees.select([constant])))
+        return columns[0] if columns else None
+
+    def _columns_of(self, path: Path, *first: Tree) -> tuple[ColumnInfo, ...] | None:
+        return self.columns(write(trees.select([*first, exp.Star()], [trees.from_item(_table(path), ROW)])))
+
+    def _view(self, path: Path) -> View | None:
+        """The view that a name means, where that is beyond doubt."""
+        named = [(place, view) for place, view in self._views if trees.fold(view.name) == path[-1]]
+        if len(path) == 1:
+            views = [view for _, view in named if view.home is None][:1]
+        else:
+            views = [view for place, view in named if path[:-1] in (place, place[:1], place[1:])]
+        return views[0] if len(views) == 1 else None
+
+    @cached_property
+    def _views(self) -> list[tuple[Path, View]]:
+        found: list[tuple[Path, View]] = []
+        for database, schema, name, definition, is_local in self._guest.rows(_VIEWS):
+            place = (trees.fold(database), trees.fold(schema))
+            found.append((place, View(name, tokens.view_query(definition), None if is_local else place)))
+        return found
+
+    @cached_property
+    def _functions(self) -> dict[str, Function]:
+        return functions.listed(self._guest.rows(functions.LISTING))
 
 
-def _holds_text(type_: str) -> bool:
-    return "VARCHAR" in type_ or "JSON" in type_
+def _table(path: Path) -> exp.Table:
+    *outer, name = map(trees.quoted, path)
+    return exp.Table(this=exp.Dot.build([*outer, name]) if outer else name)
+
+
+def _only_scans(view: View) -> bool:
+    """Whether it is a registered frame, whose definition does not bind."""
+    return "__duckdb_source_" in view.query

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,18 +10,22 @@ import numpy as np
 import pyarrow as pa
 from duckdb.sqltypes import DuckDBPyType
 from numpy.typing import NDArray
+from sqlglot import exp
 
-from cqest.backends.duckdb import carriers
+from cqest.backends.duckdb import export
+from cqest.backends.duckdb.dialect import data_type
 from cqest.backends.duckdb.engine import collation
-from cqest.backends.duckdb.values import Evaluator, Representatives, Values
+from cqest.backends.duckdb.evaluation import Evaluator, Values
 from cqest.encoding.columns import take
+from cqest.encoding.representatives import Representatives
 from cqest.model.coded import BranchAnswers, CodedBranch, Codes
 from cqest.model.errors import UnsupportedError
-from cqest.model.query import Conjunction
+from cqest.model.query import FIELD, Conjunction
 from cqest.relations.witnesses import find_witnesses
 from cqest.runtime.control import Control
+from cqest.sql import trees
+from cqest.sql.trees import Tree
 
-_FIELD = re.compile(r'"?cq_f(\d+)"?')
 _PART = "the sampled rows"
 
 
@@ -61,7 +64,20 @@ class BranchValues:
 
     @cached_property
     def _ambiguous(self) -> dict[int, NDArray[np.bool_]]:
-        return {i: self.representatives[i].ambiguous(self.fields[i]) for i in self.loose}
+        found = {i: self.representatives[i] for i in self.loose}
+        return {i: own.ambiguous(self.fields[i].at(np.arange(len(own.codes)))) for i, own in found.items()}
+
+    @cached_property
+    def _numbers(self) -> dict[Tree, int]:
+        return {trees.column(FIELD.format(i)): i for i in range(len(self.fields))}
+
+    def plain_field(self, output: Tree) -> int | None:
+        """The field's number, if the output is nothing but a field."""
+        return self._numbers.get(trees.unbracketed(output))
+
+    def fields_read(self, output: Tree) -> set[int]:
+        columns = (node for node in trees.nodes(output) if type(node) is exp.Column)
+        return {self._numbers[column] for column in columns if column in self._numbers}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,13 +107,13 @@ class Decoder:
         source = self.branches[answers.branch]
         taken = source.taken(answers, control)
         columns: dict[int, pa.ChunkedArray] = {}
-        computed: dict[int, str] = {}
+        computed: dict[int, Tree] = {}
         for i, output in enumerate(source.branch.outputs):
-            plain = _FIELD.fullmatch(output)
-            if plain and self._is_ready(i, source.fields[int(plain[1])]):
-                columns[i] = taken[int(plain[1])]
+            plain = source.plain_field(output)
+            if plain is not None and self._is_ready(i, source.fields[plain]):
+                columns[i] = taken[plain]
             else:
-                computed[i] = f"CAST({output} AS {self.types[i]})"
+                computed[i] = trees.cast(output, data_type(self.types[i]))
         if computed:
             columns |= self._computed(computed, source, taken, len(answers.positions))
         return [
@@ -106,18 +122,18 @@ class Decoder:
         ]
 
     def _is_ready(self, column: int, values: Values) -> bool:
-        type_ = values.item.type
-        return str(type_) == str(self.types[column]) and not carriers.travels_as_text(type_)
+        type_ = values.column.type
+        return str(type_) == str(self.types[column]) and not export.travels_as_text(type_)
 
     def _computed(
-        self, outputs: dict[int, str], source: BranchValues, taken: list[pa.ChunkedArray], rows: int
+        self, outputs: dict[int, Tree], source: BranchValues, taken: list[pa.ChunkedArray], rows: int
     ) -> dict[int, pa.ChunkedArray]:
-        used = {int(number) for sql in outputs.values() for number in _FIELD.findall(sql)}
-        inputs = {f"cq_f{i}": (values, taken[i]) for i, values in enumerate(source.fields) if i in used}
+        used = {number for output in outputs.values() for number in source.fields_read(output)}
+        inputs = {FIELD.format(i): (source.fields[i], taken[i]) for i in sorted(used)}
         for i in outputs:
             _refuse_inexact_inputs(source, source.branch.outputs[i], self.schema[i].name)
-        fragile = [i for i in outputs if carriers.export_may_change(self.types[i])]
-        expressions = [*outputs.values(), *(carriers.spelling(outputs[i]) for i in fragile)]
+        fragile = [i for i in outputs if export.may_change(self.types[i])]
+        expressions = [*outputs.values(), *(export.spelling(outputs[i]) for i in fragile)]
         result = self.evaluator.evaluate(expressions, inputs, rows, _PART, collated=True)
         places = {column: place for place, column in enumerate(outputs)}
         for place, i in enumerate(fragile, len(outputs)):
@@ -127,14 +143,17 @@ class Decoder:
     def _refuse_changed(self, column: int, exported_and_spelled: pa.Table) -> None:
         """Read the exported values back, to see whether they still say the same."""
         type_ = self.types[column]
-        same = f"{carriers.spelling(f'TRY_CAST(cq_exported AS {type_})')} IS NOT DISTINCT FROM cq_spelled"
-        table = exported_and_spelled.rename_columns(["cq_exported", "cq_spelled"])
+        exported, spelled = trees.column("cq_exported"), trees.column("cq_spelled")
+        read_back = export.spelling(trees.cast(exported, data_type(type_), exp.TryCast))
+        differs = trees.binary(read_back, exp.NullSafeNEQ, spelled)
         changed = self.evaluator.query(
-            lambda name: f"SELECT decode(cq_spelled) FROM {name} WHERE NOT ({same}) LIMIT 1", table, _PART
+            lambda source: trees.select([trees.call("decode", spelled)], [source], differs, limit=1),
+            exported_and_spelled.rename_columns([exported.name, spelled.name]),
+            _PART,
         ).column(0)
         if len(changed):
             setting = (
-                "" if "interval" in carriers.leaves(type_) else ", or SET arrow_lossless_conversion = true"
+                "" if "interval" in export.leaves(type_) else ", or SET arrow_lossless_conversion = true"
             )
             raise UnsupportedError(
                 f"Arrow would change the value {changed[0]} of the {type_} column "
@@ -142,12 +161,12 @@ class Decoder:
             )
 
 
-def _refuse_inexact_inputs(source: BranchValues, output: str, name: str) -> None:
-    if _FIELD.fullmatch(output):
+def _refuse_inexact_inputs(source: BranchValues, output: Tree, name: str) -> None:
+    if source.plain_field(output) is not None:
         return
-    for number in _FIELD.findall(output):
-        type_ = source.fields[int(number)].item.type
-        if collation(type_) is None or carriers.holds_union(str(type_)):
+    for number in sorted(source.fields_read(output)):
+        type_ = source.fields[number].column.type
+        if collation(type_) is None or export.holds_union(data_type(type_)):
             raise UnsupportedError(
                 f"the column {name!r} is computed from a value of type {type_}, and cqest cannot compute on "
                 "sampled UNION values or on nested collated text; select that value itself"

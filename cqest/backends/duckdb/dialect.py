@@ -7,8 +7,10 @@ from typing import Any
 from duckdb.sqltypes import DuckDBPyType
 from sqlglot import exp
 from sqlglot.dialects.duckdb import DuckDB
+from sqlglot.errors import ErrorLevel, SqlglotError
 from sqlglot.generator import Generator
 
+from cqest.model.errors import QueryError
 from cqest.sql import trees
 from cqest.sql.trees import Tree
 
@@ -31,7 +33,20 @@ _types: dict[str, exp.DataType] = {}
 
 def write(tree: Tree) -> str:
     """sqlglot's base generator prints a tree as it stands; its DuckDB one rewrites it by guessed types."""
-    return Generator(dialect=DIALECT, normalize_functions=False, comments=False).sql(tree)
+    return Generator(dialect=DIALECT, pretty=False, normalize_functions=False, comments=False).sql(tree)
+
+
+def ascending(key: Tree) -> exp.Ordered:
+    """A sort key that no setting changes. sqlglot would leave out NULLS LAST, as DuckDB's default."""
+    return exp.Ordered(this=key, desc=False, with_fill=trees.verbatim("NULLS LAST"))
+
+
+def printed(query: exp.Expr) -> str:
+    """A user's own tree, which may come from any dialect, as sqlglot translates it for DuckDB."""
+    try:
+        return query.sql(dialect="duckdb", unsupported_level=ErrorLevel.RAISE)
+    except SqlglotError as error:
+        raise QueryError(f"sqlglot cannot write this expression for DuckDB: {error}") from None
 
 
 def data_type(type_: DuckDBPyType) -> exp.DataType:

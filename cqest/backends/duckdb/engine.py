@@ -60,11 +60,11 @@ class Engine:
                 self._drop_unread_result()  # It would make the user's next `conn.sql` fail.
             raise
 
-    def constant_rows(self, sql: str) -> list[tuple[Any, ...]]:
+    def constant_rows(self, sql: str, values: Values = None) -> list[tuple[Any, ...]]:
         """`rows` for a constant of cqest's that names no table. It is parsed once for all connections."""
         if sql not in _constant_statements:
             _constant_statements[sql] = self._parse(sql)
-        return self.conn.execute(_constant_statements[sql]).fetchall()
+        return self.conn.execute(_constant_statements[sql], values).fetchall()
 
     def table(self, sql: str, parameters: Parameters = None) -> pa.Table:
         return self._when_free(_api().table, self.scope, sql, self._used(sql, parameters), BATCH_ROWS)

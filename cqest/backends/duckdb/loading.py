@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
+from sqlglot import exp
 
-from cqest.backends.duckdb import carriers
+from cqest.backends.duckdb import export
 from cqest.backends.duckdb.decoding import BranchValues, Decoder
-from cqest.backends.duckdb.dictionaries import Dictionary, Equality, encode
+from cqest.backends.duckdb.dialect import write
+from cqest.backends.duckdb.evaluation import Condition, Evaluator, Values
 from cqest.backends.duckdb.guest import Guest
-from cqest.backends.duckdb.scans import Item, Scan, TooManyRows, plan_scans
-from cqest.backends.duckdb.sharing import share
-from cqest.backends.duckdb.values import Condition, Evaluator, Representatives, Values
+from cqest.backends.duckdb.ranking import Equality, rank
+from cqest.backends.duckdb.scans import Scan, ScanColumn, TooManyRows, plan_scans
+from cqest.backends.duckdb.shared_codes import share_codes
+from cqest.encoding.dictionaries import encode
+from cqest.encoding.representatives import Representatives
 from cqest.model.coded import (
     BranchAnswers,
     CodedAtom,
@@ -26,6 +31,8 @@ from cqest.model.coded import (
 )
 from cqest.model.query import Atom, Conjunction, Field, Predicate, Query
 from cqest.runtime.control import Control
+from cqest.sql import trees
+from cqest.sql.trees import Tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +63,20 @@ class _Loader:
         # A failed statement would abort the user's transaction, perhaps over a row that joins nothing.
         self.guarded = guest.in_users_transaction and query.joins
         self.scans = plan_scans(query.branches)
-        self.items: list[list[Item]] = [[] for _ in query.variables]
+        self.keys: list[list[ScanColumn]] = [[] for _ in query.variables]
         self.equalities: dict[int, Equality] = {}
-        self.dictionaries: dict[int, Dictionary] = {}
+        self.sizes = [0] * len(query.variables)
+        self.codes: dict[tuple[int, ScanColumn], Codes] = {}
+        self.nulls: dict[tuple[int, ScanColumn], NDArray[np.bool_]] = {}
         self.null_codes: dict[int, int] = {}
-        self._kept_rows: dict[tuple[Scan, str | None, frozenset[Item]], Codes] = {}
+        self._atom_keys: dict[int, list[ScanColumn]] = {}
+        self._kept_rows: dict[tuple[Scan, Tree | None, frozenset[ScanColumn]], Codes] = {}
         self._kept_codes: dict[tuple[int, int], Codes] = {}
 
     def load(self) -> Loaded:
         for branch in self.query.branches:
             self._ask_for_keys(branch)
-        classes = share(self.query, self.items, self.guest.default_collation)
+        classes = share_codes(self.query, self.keys, self.guest.default_collation)
         self.equalities = {variable: equality for equality, members in classes for variable in members}
         for branch in self.query.branches:
             self._ask_for_values(branch)
@@ -75,13 +85,9 @@ class _Loader:
             self._read(scan, held)
             held += scan.nbytes
         for equality, members in classes:
-            items = list(dict.fromkeys(item for member in members for item in self.items[member]))
-            part = f"coding {self.query.variables[members[0]].name}"
-            dictionary = encode(self.guest, items, equality, self.query.parameters, part, ranked=self.ranked)
-            self.dictionaries.update(dict.fromkeys(members, dictionary))
+            self._encode(members, equality)
         branches = tuple(self._coded_branch(branch) for branch in self.query.branches)
-        sizes = tuple(self.dictionaries[variable].size for variable in range(len(self.query.variables)))
-        coded = CodedQuery(branches, sizes, self.null_codes)
+        coded = CodedQuery(branches, tuple(self.sizes), self.null_codes)
         return Loaded(coded, self._decoder(coded) if self.query.columns else None, self.guest.control.memory)
 
     def _read(self, scan: Scan, held: int) -> None:
@@ -95,6 +101,24 @@ class _Loader:
         scan.drop_repeats()
         scan.read(self.guest, self.query.parameters, held, self.guarded)
 
+    def _encode(self, variables: list[int], equality: Equality) -> None:
+        columns = list(dict.fromkeys(column for variable in variables for column in self.keys[variable]))
+        part = f"coding {self.query.variables[variables[0]].name}"
+        dictionary = encode(
+            [column.data for column in columns],
+            partial(rank, self.guest, columns, equality, self.query.parameters, part),
+            self.guest.control,
+            part,
+            by_bytes=equality is Equality.BYTES,
+            ranked=self.ranked,
+        )
+        for variable in variables:
+            self.sizes[variable] = dictionary.size
+            for column, codes, nulls in zip(columns, dictionary.codes, dictionary.nulls, strict=True):
+                self.codes[variable, column] = codes
+                if nulls is not None:
+                    self.nulls[variable, column] = nulls
+
     @cached_property
     def evaluator(self) -> Evaluator:
         return Evaluator(self.guest.engine.conn, self.query.parameters)
@@ -102,26 +126,28 @@ class _Loader:
     def _scan(self, atom: Atom) -> Scan:
         return self.scans[atom.source, atom.filter]
 
-    def _keys(self, atom: Atom) -> list[Item]:
-        scan = self._scan(atom)
-        return [scan.key(binding.sql, self.query.variables[binding.variable]) for binding in atom.bindings]
+    def _keys(self, atom: Atom) -> list[ScanColumn]:
+        if id(atom) not in self._atom_keys:
+            scan, variables = self._scan(atom), self.query.variables
+            self._atom_keys[id(atom)] = [scan.key(b.value, variables[b.variable]) for b in atom.bindings]
+        return self._atom_keys[id(atom)]
 
     def _ask_for_keys(self, branch: Conjunction) -> None:
         for atom in branch.atoms + branch.absent:
             self._scan(atom).atoms.append(atom)
-            for binding, item in zip(atom.bindings, self._keys(atom), strict=True):
-                self.items[binding.variable].append(item)
-                if not binding.nullable and carriers.holds_union(self.query.variables[binding.variable].type):
-                    self._scan(atom).refuse_null_members(binding.sql)
+            for binding, column in zip(atom.bindings, self._keys(atom), strict=True):
+                self.keys[binding.variable].append(column)
+                if not binding.nullable and export.holds_union(self.query.variables[binding.variable].type):
+                    self._scan(atom).refuse_null_members(binding.value)
 
     def _ask_for_values(self, branch: Conjunction) -> None:
         for predicate in branch.predicates:
             for variable in predicate.variables:
-                atom, sql = _binder(branch, variable)
-                self._scan(branch.atoms[atom]).value(sql)
+                atom, value = _binder(branch, variable)
+                self._scan(branch.atoms[atom]).value(value)
         for field in branch.fields:
             scan = self._scan(branch.atoms[field.atom])
-            scan.value(field.sql)
+            scan.value(field.value)
             if self._is_loose(branch, field):
                 scan.ordered = True
         if self.query.columns:
@@ -131,9 +157,9 @@ class _Loader:
     def _kept(self, atom: Atom) -> Codes | None:
         """The rows of the atom's scan that are its own, or None for all."""
         nulls = {
-            item: self.dictionaries[binding.variable].nulls[item]
-            for binding, item in zip(atom.bindings, self._keys(atom), strict=True)
-            if not binding.nullable and item in self.dictionaries[binding.variable].nulls
+            column: self.nulls[binding.variable, column]
+            for binding, column in zip(atom.bindings, self._keys(atom), strict=True)
+            if not binding.nullable and (binding.variable, column) in self.nulls
         }
         scan = self._scan(atom)
         if not nulls and len(scan.filters) < 2:
@@ -148,17 +174,16 @@ class _Loader:
     def _coded_atom(self, atom: Atom) -> CodedAtom:
         kept = self._kept(atom)
         columns = {}
-        for binding, item in zip(atom.bindings, self._keys(atom), strict=True):
-            dictionary = self.dictionaries[binding.variable]
-            codes = dictionary.codes[item]
+        for binding, column in zip(atom.bindings, self._keys(atom), strict=True):
+            codes, last = self.codes[binding.variable, column], self.sizes[binding.variable] - 1
             if kept is not None:
                 key = (id(codes), id(kept))
                 if key not in self._kept_codes:
                     self.guest.control.check()
                     self._kept_codes[key] = codes[kept]
                 codes = self._kept_codes[key]
-            if binding.nullable and item in dictionary.nulls and (codes == dictionary.size - 1).any():
-                self.null_codes[binding.variable] = dictionary.size - 1
+            if binding.nullable and (binding.variable, column) in self.nulls and (codes == last).any():
+                self.null_codes[binding.variable] = last
             columns[binding.variable] = codes
         return CodedAtom(
             atom.name, columns, self._scan(atom).rows if kept is None else len(kept), atom.counted
@@ -180,22 +205,22 @@ class _Loader:
     ) -> CodedPredicate:
         inputs = []
         for variable in predicate.variables:
-            atom, sql = _binder(branch, variable)
+            atom, value = _binder(branch, variable)
             inputs.append(
-                (variable, self._values(branch.atoms[atom], sql), self._any_row(atoms[atom], variable))
+                (variable, self._values(branch.atoms[atom], value), self._any_row(atoms[atom], variable))
             )
-        holds = Condition(self.evaluator, predicate.sql, predicate.text, inputs)
+        holds = Condition(self.evaluator, predicate.condition, predicate.text, inputs)
         return CodedPredicate(predicate.variables, holds, predicate.text)
 
-    def _values(self, atom: Atom, sql: str) -> Values:
-        return Values(self._scan(atom).value(sql), self._kept(atom))
+    def _values(self, atom: Atom, value: Tree) -> Values:
+        return Values(self._scan(atom).value(value), self._kept(atom))
 
     def _any_row(self, atom: CodedAtom, variable: int) -> Representatives:
-        return Representatives(atom.columns[variable], self.dictionaries[variable].size)
+        return Representatives(atom.columns[variable], self.sizes[variable])
 
     def _decoder(self, coded: CodedQuery) -> Decoder:
-        casts = ", ".join(f"CAST(NULL AS {type_})" for _, type_ in self.query.columns)
-        types = self.guest.bind(f"SELECT {casts}").types
+        nulls = [trees.cast(exp.Null(), type_) for _, type_ in self.query.columns]
+        types = self.guest.bind(write(trees.select(nulls))).types
         schema = self.guest.engine.arrow_schema([name for name, _ in self.query.columns], types)
         branches = [
             self._branch_values(branch, coded_branch)
@@ -204,7 +229,7 @@ class _Loader:
         return Decoder(schema, types, branches, self.evaluator)
 
     def _branch_values(self, branch: Conjunction, coded: CodedBranch) -> BranchValues:
-        fields = [self._values(branch.atoms[field.atom], field.sql) for field in branch.fields]
+        fields = [self._values(branch.atoms[field.atom], field.value) for field in branch.fields]
         representatives = {
             i: self._any_row(coded.atoms[field.atom], field.variable)
             for i, field in enumerate(branch.fields)
@@ -218,13 +243,13 @@ class _Loader:
         if field.variable is None or branch.atoms[field.atom].counted:
             return False
         type_ = self.query.variables[field.variable].type
-        return self.equalities[field.variable] is Equality.COLLATED or carriers.is_loose(type_)
+        return self.equalities[field.variable] is Equality.COLLATED or export.has_many_spellings(type_)
 
 
-def _binder(branch: Conjunction, variable: int) -> tuple[int, str]:
+def _binder(branch: Conjunction, variable: int) -> tuple[int, Tree]:
     """The first atom that binds the variable, and its expression."""
     return next(
-        (index, binding.sql)
+        (index, binding.value)
         for index, atom in enumerate(branch.atoms)
         for binding in atom.bindings
         if binding.variable == variable

@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
 from duckdb.sqltypes import DuckDBPyType
 from numpy.typing import NDArray
+from sqlglot import exp
 
-from cqest.backends.duckdb import carriers
+from cqest.backends.duckdb import export
+from cqest.backends.duckdb.dialect import ascending, data_type, write
 from cqest.backends.duckdb.guest import FailedOnData, Guest
-from cqest.encoding.columns import ArrowColumn, IntegerColumn
+from cqest.encoding.columns import MAX_ROWS, ArrowColumn, IntegerColumn
 from cqest.model.errors import LimitError, QueryError, UnsupportedError
-from cqest.model.query import ROW, Atom, Conjunction, Variable
+from cqest.model.query import Atom, Conjunction, Variable
+from cqest.sql import trees
+from cqest.sql.trees import Tree
 
-MAX_ROWS = 2**31 - 1
-
-_NAME = r'(?:\w+|"(?:[^"]|"")+")'
-_PLAIN_COLUMN = re.compile(rf'"?{ROW}"?\.{_NAME}')
-_LABEL = re.compile(rf"\(*({_PLAIN_COLUMN.pattern})\s*=\s*(?:(-?\d+)|'(?:[^']|'')*')\)*")
 _MAX_LABELS = 31
 
 
@@ -30,12 +29,12 @@ class TooManyRows(LimitError):
 
 
 @dataclass(eq=False)
-class Item:
+class ScanColumn:
     """One expression of a scan. `type` is known only in a scan that has an `ArrowColumn`."""
 
-    sql: str
-    source: str
-    column: IntegerColumn | ArrowColumn
+    value: Tree
+    source: Tree
+    data: IntegerColumn | ArrowColumn
     bound_type: DuckDBPyType | None = None
 
     @property
@@ -48,18 +47,19 @@ class Item:
 class Scan:
     """The rows that pass any of `filters`. `ordered` makes their order depend on their values alone."""
 
-    source: str
-    filters: tuple[str, ...]
+    source: Tree
+    filters: tuple[Tree, ...]
     atoms: list[Atom] = field(default_factory=list)
     ordered: bool = False
     distinct: bool = False
     rows: int = 0
-    items: dict[tuple[str, bool], Item] = field(default_factory=dict)
-    _null_members: list[Item] = field(default_factory=list)
+    columns: dict[tuple[Tree, bool], ScanColumn] = field(default_factory=dict)
+    _null_members: list[ScanColumn] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        bits = " + ".join(f"CASE WHEN {sql} THEN {1 << i} ELSE 0 END" for i, sql in enumerate(self.filters))
-        self._verdicts = self._item(bits, integer=True) if len(self.filters) > 1 else None
+        self._verdicts = (
+            self._column(_bit_mask(self.filters), integer=True) if len(self.filters) > 1 else None
+        )
 
     @property
     def part(self) -> str:
@@ -67,61 +67,57 @@ class Scan:
 
     @property
     def nbytes(self) -> int:
-        return sum(item.column.nbytes for item in self.items.values())
+        return sum(column.data.nbytes for column in self.columns.values())
 
-    def key(self, sql: str, variable: Variable) -> Item:
+    def key(self, value: Tree, variable: Variable) -> ScanColumn:
         """Ask for a column to be coded."""
-        if carriers.holds_union(variable.type):
-            sql = f"CASE WHEN ({sql}) IS NOT NULL THEN create_sort_key({sql}, 'ASC NULLS LAST') END"
-        elif variable.type == "UUID":
-            sql = f"CAST({sql} AS BLOB)"  # Arrow would get it as text, which is far slower to make.
-        integers = carriers.as_integers(sql, variable.type, verbatim=variable.verbatim)
-        return self._item(integers or sql, integer=integers is not None)
+        integer = export.fits_integers(variable.type, verbatim=variable.verbatim)
+        return self._column(export.as_key(value, variable.type), integer=integer)
 
-    def refuse_null_members(self, sql: str) -> None:
+    def refuse_null_members(self, value: Tree) -> None:
         """A UNION whose member is NULL is not NULL and yet equals nothing, which no code can express."""
-        self._null_members.append(
-            self._item(f"({sql}) IS NOT NULL AND (({sql}) = ({sql})) IS NULL", integer=True)
-        )
+        odd = trees.all_of([trees.is_not_null(value), trees.is_null(trees.binary(value, exp.EQ, value))])
+        self._null_members.append(self._column(odd, integer=True))
 
-    def passing(self, condition: str | None) -> NDArray[np.bool_] | None:
+    def passing(self, condition: Tree | None) -> NDArray[np.bool_] | None:
         """Which rows pass one of the filters, or None if all do."""
         if self._verdicts is None or condition is None:
             return None
-        assert isinstance(self._verdicts.column, IntegerColumn)
-        return self._verdicts.column.values & (1 << self.filters.index(condition)) != 0
+        assert isinstance(self._verdicts.data, IntegerColumn)
+        return self._verdicts.data.values & (1 << self.filters.index(condition)) != 0
 
-    def value(self, sql: str) -> Item:
+    def value(self, value: Tree) -> ScanColumn:
         """Ask for a column whose values are wanted later."""
-        return self._item(sql, integer=False)
+        return self._column(value, integer=False)
 
     def drop_repeats(self) -> None:
         """Forget what was read, and have the next read give equal rows once."""
         self.distinct, self.rows = True, 0
-        for item in self.items.values():
-            item.column = type(item.column)()
+        for column in self.columns.values():
+            column.data = type(column.data)()
 
     def read(self, guest: Guest, parameters: Mapping[str, object], held: int, guarded: bool) -> None:
-        """Fill the items, given that earlier scans hold `held` bytes.
+        """Fill the columns, given that earlier scans hold `held` bytes.
 
-        If `guarded`, an item that fails on some row raises `FailedOnData`, and does not fail the statement.
+        If `guarded`, a column that fails on some row raises `FailedOnData`, and does not fail the statement.
         """
         guest.control.report(f"reading {self.atoms[0].name}")
-        if not self.items:
-            ((self.rows,),) = guest.rows(f"SELECT count(*) {self._from()}", parameters, self.part)
+        if not self.columns:
+            count = trees.select([trees.count_rows()], [self.source], self._where())
+            ((self.rows,),) = guest.rows(write(count), parameters, self.part)
             guest.control.check()
             return
-        items = list(self.items.values())
-        if any(isinstance(item.column, ArrowColumn) for item in items):
-            select = f"SELECT {', '.join(item.sql for item in items)} FROM {self.source}"
-            for item, type_ in zip(items, guest.bind(select, parameters).types, strict=True):
-                item.bound_type = type_
-        tried = [item for item in items if guarded and self._can_try(guest, item, parameters)]
-        row_bytes = 4 * len(items)  # At the least: each row has a code, or a place in a sample's source.
+        columns = list(self.columns.values())
+        if any(isinstance(column.data, ArrowColumn) for column in columns):
+            select = write(trees.select([column.value for column in columns], [self.source]))
+            for column, type_ in zip(columns, guest.bind(select, parameters).types, strict=True):
+                column.bound_type = type_
+        tried = [column for column in columns if guarded and self._can_try(guest, column, parameters)]
+        row_bytes = 4 * len(columns)  # At the least: each row has a code, or a place in a sample's source.
         max_rows = min(MAX_ROWS, guest.control.memory // row_bytes)
 
         def take(batch: pa.RecordBatch) -> None:
-            if tried and batch.column(len(items)).null_count:
+            if tried and batch.column(len(columns)).null_count:
                 raise FailedOnData.caught(self.part)
             self.rows += batch.num_rows
             if self.rows > MAX_ROWS:
@@ -132,96 +128,124 @@ class Scan:
                 )
             except LimitError as error:
                 raise TooManyRows(*error.args) from None
-            for item, chunk in zip(items, batch.columns, strict=False):
-                item.column.append(chunk, max_rows)
+            for column, chunk in zip(columns, batch.columns, strict=False):
+                column.data.append(chunk, max_rows)
 
-        schema = guest.scan(self._select(items, tried), parameters, self.part, max_rows, take)
-        for item, arrow_field in zip(items, schema, strict=False):
-            item.column.finish(arrow_field)
-        if any(isinstance(item.column, IntegerColumn) and item.column.high for item in self._null_members):
+        schema = guest.scan(write(self._select(columns, tried)), parameters, self.part, max_rows, take)
+        for column, arrow_field in zip(columns, schema, strict=False):
+            column.data.finish(arrow_field)
+        if any(isinstance(column.data, IntegerColumn) and column.data.high for column in self._null_members):
             raise UnsupportedError(
                 f"a key of {self.atoms[0].name} is a UNION value whose member is NULL; "
                 "join on union_tag and union_extract instead"
             )
 
-    def _item(self, sql: str, integer: bool) -> Item:
-        if (sql, integer) not in self.items:
-            self.items[sql, integer] = Item(sql, self.source, IntegerColumn() if integer else ArrowColumn())
-        return self.items[sql, integer]
+    def _column(self, value: Tree, integer: bool) -> ScanColumn:
+        if (found := self.columns.get((value, integer))) is None:
+            found = ScanColumn(value, self.source, IntegerColumn() if integer else ArrowColumn())
+            self.columns[value, integer] = found
+        return found
 
-    def _can_try(self, guest: Guest, item: Item, parameters: Mapping[str, object]) -> bool:
-        if _PLAIN_COLUMN.fullmatch(item.sql):
+    def _can_try(self, guest: Guest, column: ScanColumn, parameters: Mapping[str, object]) -> bool:
+        if _is_stored(column.value):
             return False
         try:
-            guest.bind(f"SELECT TRY([{item.sql}]) FROM {self.source}", parameters)
+            guest.bind(write(trees.select([_null_if_failing(column.value)], [self.source])), parameters)
         except QueryError:  # TRY takes no subquery.
             return False
         return True
 
-    def _select(self, items: list[Item], tried: list[Item]) -> str:
-        """If any items are `tried`, one more column is NULL where one of them fails."""
-        packed = [
-            item.sql if item.bound_type is None else carriers.pack(item.sql, item.type) for item in items
-        ]
-        packed = [f"TRY({sql})" if item in tried else sql for item, sql in zip(items, packed, strict=True)]
+    def _select(self, columns: list[ScanColumn], tried: list[ScanColumn]) -> Tree:
+        """If any columns are `tried`, one more is NULL where one of them fails."""
+        outputs = []
+        for column in columns:
+            output = column.value if column.bound_type is None else export.lossless(column.value, column.type)
+            outputs.append(trees.call("TRY", output) if column in tried else output)
         if tried:
-            fine = " AND ".join(f"TRY([{item.sql}]) IS NOT NULL" for item in tried)
-            packed.append(f"CASE WHEN {fine} THEN true END")
-        columns = ", ".join(f"{sql} AS cq_c{i}" for i, sql in enumerate(packed))
-        select = f"SELECT {'DISTINCT ' if self.distinct else ''}{columns} {self._from()}"
+            fine = trees.all_of(trees.is_not_null(_null_if_failing(column.value)) for column in tried)
+            outputs.append(trees.case(fine, exp.true()))
+        named = [trees.aliased(output, f"cq_c{i}") for i, output in enumerate(outputs)]
+        select = trees.select(named, [self.source], self._where(), distinct=self.distinct)
         if not self.ordered:
             return select
-        keys = [f"{key} ASC NULLS LAST" for i, item in enumerate(items) for key in _order(f"cq_c{i}", item)]
-        return f"SELECT * FROM ({select}) ORDER BY {', '.join(keys)}"
+        keys = [key for i, column in enumerate(columns) for key in _order(trees.column(f"cq_c{i}"), column)]
+        return trees.select([exp.Star()], [trees.from_item(select, "cq_scan")], order=map(ascending, keys))
 
-    def _from(self) -> str:
-        conditions = [f"({' OR '.join(self.filters)})"] if self.filters else []
+    def _where(self) -> Tree | None:
+        conditions = [trees.any_of(self.filters)] if self.filters else []
         # Only columns: DuckDB might try an expression on rows that the filter is there to keep from it.
         conditions += [
-            f"{binding.sql} IS NOT NULL"
+            trees.is_not_null(binding.value)
             for binding in self.atoms[0].bindings
-            if _PLAIN_COLUMN.fullmatch(binding.sql)
-            and all(_drops_null(atom, binding.sql) for atom in self.atoms)
+            if _is_stored(binding.value) and all(_drops_null(atom, binding.value) for atom in self.atoms)
         ]
-        return f"FROM {self.source}" + (f"\nWHERE {' AND '.join(conditions)}" if conditions else "")
+        return trees.all_of(conditions) if conditions else None
 
 
-def plan_scans(branches: Sequence[Conjunction]) -> dict[tuple[str, str | None], Scan]:
+def plan_scans(branches: Sequence[Conjunction]) -> dict[tuple[Tree, Tree | None], Scan]:
     """The scan for each source and filter.
 
     Aliases that each pick one label from a column share a scan too, as in a labelled graph pattern. They
     must read only columns, since an expression may fail on the rows of another label.
     """
-    plain: dict[tuple[str, str | None], bool] = {}
+    plain: dict[tuple[Tree, Tree | None], bool] = {}
     for branch in branches:
-        read = [(atom, binding.sql) for atom in branch.atoms + branch.absent for binding in atom.bindings]
-        read += [(branch.atoms[field.atom], field.sql) for field in branch.fields]
+        read = [(atom, binding.value) for atom in branch.atoms + branch.absent for binding in atom.bindings]
+        read += [(branch.atoms[field.atom], field.value) for field in branch.fields]
         for atom in branch.atoms + branch.absent:
             plain.setdefault((atom.source, atom.filter), bool(atom.bindings))
-        for atom, sql in read:
-            plain[atom.source, atom.filter] &= _PLAIN_COLUMN.fullmatch(sql) is not None
+        for atom, value in read:
+            if not _is_stored(value):
+                plain[atom.source, atom.filter] = False
     scans = {}
-    labels: dict[tuple[str, str, bool], list[str]] = {}
+    labels: dict[tuple[Tree, tuple[str, bool]], list[Tree]] = {}
     for (source, condition), is_plain in plain.items():
-        if is_plain and condition and (label := _LABEL.fullmatch(condition)):
-            labels.setdefault((source, label[1], label[2] is None), []).append(condition)
+        if is_plain and condition is not None and (label := _label_column(condition)):
+            labels.setdefault((source, label), []).append(condition)
         else:
-            scans[source, condition] = Scan(source, (condition,) if condition else ())
-    for (source, _, _), conditions in labels.items():
+            scans[source, condition] = Scan(source, () if condition is None else (condition,))
+    for (source, _), conditions in labels.items():
         for start in range(0, len(conditions), _MAX_LABELS):
             scan = Scan(source, tuple(conditions[start : start + _MAX_LABELS]))
             scans |= {(source, condition): scan for condition in scan.filters}
     return scans
 
 
-def _drops_null(atom: Atom, sql: str) -> bool:
-    return any(binding.sql == sql and not binding.nullable for binding in atom.bindings)
+def _label_column(condition: Tree) -> tuple[str, bool] | None:
+    """The column that the condition equates to an integer or a string, and whether it is a string."""
+    condition = trees.unbracketed(condition)
+    if type(condition) is not exp.EQ or (name := trees.stored_column(condition.this)) is None:
+        return None
+    label = trees.unbracketed(condition.expression)
+    if type(label) is exp.Neg and not label.this.is_string:
+        label = label.this
+    if type(label) is exp.Literal and (label.is_string or label.name.removeprefix("-").isdecimal()):
+        return name, label.is_string
+    return None
 
 
-def _order(name: str, item: Item) -> list[str]:
+def _bit_mask(conditions: Sequence[Tree]) -> Tree:
+    zero = trees.number(0)
+    bits: list[Tree] = [trees.case(holds, trees.number(1 << i), zero) for i, holds in enumerate(conditions)]
+    return reduce(lambda left, right: exp.Add(this=left, expression=right), bits)
+
+
+def _null_if_failing(value: Tree) -> Tree:
+    return trees.call("TRY", trees.call("system.main.list_value", value))
+
+
+def _is_stored(value: Tree) -> bool:
+    return trees.stored_column(value) is not None
+
+
+def _drops_null(atom: Atom, value: Tree) -> bool:
+    return any(binding.value == value and not binding.nullable for binding in atom.bindings)
+
+
+def _order(output: Tree, column: ScanColumn) -> list[Tree]:
     """Sort keys under which only identical values tie."""
-    if isinstance(item.column, IntegerColumn) or str(item.type) in carriers.INTEGER_LIKE:
-        return [name]
-    if item.type.id in ("float", "double"):
-        return [name, f"signbit({name})"]
-    return [name if item.type.id in ("decimal", "blob", "uuid", "enum") else carriers.spelling(name)]
+    if isinstance(column.data, IntegerColumn) or data_type(column.type).this in export.INTEGER_LIKE:
+        return [output]
+    if column.type.id in ("float", "double"):
+        return [output, trees.call("signbit", output)]
+    return [output if column.type.id in ("decimal", "blob", "uuid", "enum") else export.spelling(output)]

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import duckdb
+from sqlglot import exp
 
 from cqest.backends.duckdb import engine
 from cqest.backends.duckdb.catalog import DuckDBCatalog
-from cqest.backends.duckdb.counting import count_directly
-from cqest.backends.duckdb.engine import Engine, Parameters, Signature
+from cqest.backends.duckdb.dialect import printed
+from cqest.backends.duckdb.direct_count import count_directly
+from cqest.backends.duckdb.engine import Engine, Parameters
 from cqest.backends.duckdb.guest import Guest
 from cqest.backends.duckdb.loading import Loaded, load
-from cqest.backends.duckdb.validation import validate
+from cqest.backends.duckdb.validation import by_name, validate
 from cqest.model.query import Query
 from cqest.runtime.control import Control
-from cqest.sql import translate, translate_joins
+from cqest.sql.catalog import Catalog
+from cqest.sql.top_level_join import translate_joins
+from cqest.sql.translation import translate, translate_whole
+
+Sql = str | duckdb.DuckDBPyRelation | exp.Expr
 
 
 @contextmanager
@@ -37,53 +44,20 @@ def open_session(conn: duckdb.DuckDBPyConnection | None, control: Control) -> It
 
 
 class Session:
-    """`bind` and `fetch` pass on only those named parameters that their text uses."""
-
     def __init__(self, conn: duckdb.DuckDBPyConnection | None, control: Control) -> None:
         self.control = control
         self.guest = Guest(Engine(conn or duckdb.default_connection(), engine.callers_scope()), control)
         self._conn_given = conn is not None
-        self._signatures: dict[str, Signature] = {}
         self._relation: duckdb.DuckDBPyRelation | None = None
 
-    @property
-    def default_collation(self) -> str:
-        return self.guest.default_collation
+    def translate(self, sql: Sql, params: Parameters, *, rows: bool) -> Query:
+        return self._translated(sql, params, partial(translate, rows=rows))
 
-    def translate(
-        self, sql: str | duckdb.DuckDBPyRelation, params: Parameters, *, rows: bool, whole_because: str = ""
-    ) -> Query:
-        text, params = self.validate(sql, params)
-        return translate(text, DuckDBCatalog(self), params, rows=rows, whole_because=whole_because)
+    def translate_whole(self, sql: Sql, params: Parameters, reason: str, *, rows: bool) -> Query:
+        return self._translated(sql, params, partial(translate_whole, reason=reason, rows=rows))
 
-    def translate_joins(self, sql: str | duckdb.DuckDBPyRelation, params: Parameters) -> Query:
-        text, params = self.validate(sql, params)
-        return translate_joins(text, DuckDBCatalog(self), params)
-
-    def validate(self, sql: str | duckdb.DuckDBPyRelation, params: Parameters) -> tuple[str, Parameters]:
-        """The text and the parameters of `sql`, if it is one valid, read-only query."""
-        if isinstance(sql, duckdb.DuckDBPyRelation):
-            if params is not None:
-                raise ValueError("params must be None with a relation, which carries its own parameters")
-            sql, params = self._adopt(sql)
-        if not isinstance(sql, str):
-            raise TypeError(f"sql must be a string or a DuckDB relation, not {type(sql).__name__}")
-        signature = validate(self.guest, sql, params)
-        if not params:
-            self._signatures[sql] = signature
-        return sql, params
-
-    def bind(self, sql: str, parameters: Parameters = None) -> list[tuple[str, str]]:
-        """The name and type of each column. Runs nothing, and never aborts a transaction."""
-        signature = self._signature(sql, parameters)
-        return [(name, str(type_)) for name, type_ in zip(signature.names, signature.types, strict=True)]
-
-    def collations(self, sql: str, parameters: Parameters = None) -> list[str | None]:
-        """Each column's own collation: empty for none, and None if one lies inside a nested type."""
-        return [engine.collation(type_) for type_ in self._signature(sql, parameters).types]
-
-    def fetch(self, sql: str, parameters: Parameters = None) -> list[tuple[Any, ...]]:
-        return self.guest.rows(sql, parameters)
+    def translate_joins(self, sql: Sql, params: Parameters) -> Query:
+        return self._translated(sql, params, translate_joins)
 
     def count_directly(self, query: Query) -> int | None:
         return count_directly(self.guest, query)
@@ -91,12 +65,20 @@ class Session:
     def load(self, query: Query, *, ranked: bool = True) -> Loaded:
         return load(self.guest, query, ranked=ranked)
 
-    def _signature(self, sql: str, parameters: Parameters) -> Signature:
-        if parameters and ("$" in sql or "?" in sql):
-            return self.guest.bind(sql, parameters)
-        if sql not in self._signatures:
-            self._signatures[sql] = self.guest.bind(sql)
-        return self._signatures[sql]
+    def _translated(self, sql: Sql, params: Parameters, translate: Callable[[str, Catalog], Query]) -> Query:
+        if isinstance(sql, duckdb.DuckDBPyRelation):
+            if params is not None:
+                raise ValueError("params must be None with a relation, which carries its own parameters")
+            sql, params = self._adopt(sql)
+        elif isinstance(sql, exp.Expr):
+            sql = printed(sql)
+        elif not isinstance(sql, str):
+            kind = type(sql).__name__
+            raise TypeError(f"sql must be a string or a DuckDB relation, or a sqlglot tree, not {kind}")
+        signature = validate(self.guest, sql, params)
+        parameters = by_name(params)
+        query = translate(sql, DuckDBCatalog(self.guest, parameters, {sql: signature}))
+        return replace(query, parameters=parameters) if parameters else query
 
     def _adopt(self, relation: duckdb.DuckDBPyRelation) -> tuple[str, Parameters]:
         conn, text, params = engine.relation_parts(relation)

@@ -8,8 +8,8 @@ import duckdb
 
 from cqest.backends.duckdb.engine import Parameters, Signature
 from cqest.backends.duckdb.guest import Guest
+from cqest.backends.duckdb.reading.tokens import check_limits, with_parameters_set_apart
 from cqest.model.errors import QueryError, UnsupportedError
-from cqest.sql.limits import check_limits
 
 
 def validate(guest: Guest, text: str, params: Parameters) -> Signature:
@@ -22,18 +22,25 @@ def validate(guest: Guest, text: str, params: Parameters) -> Signature:
     if statement.type != duckdb.StatementType.SELECT:
         raise QueryError(f"expected a read-only query, not a statement of type {statement.type.name}")
     _check_parameters(statement.named_parameters, params)
-    signature = guest.bind(text, params, parsed=statement)
+    spaced = with_parameters_set_apart(text) if params and "$" in text else text
+    signature = guest.bind(spaced, params, parsed=statement if spaced == text else None)
     if signature.writes:
         raise QueryError("expected a read-only query, but this one changes a table or a sequence")
     return signature
 
 
+def by_name(params: Parameters) -> dict[str, object]:
+    """A part of the query may use only some of its parameters, so positional ones go by their numbers."""
+    pairs = params.items() if isinstance(params, Mapping) else enumerate(params or (), 1)
+    return {str(name).lower(): value for name, value in pairs}
+
+
 def _only_statement(conn: duckdb.DuckDBPyConnection, text: str) -> duckdb.Statement:
-    check_limits(text)
     if "\0" in text:
         raise QueryError("the query holds a NUL character; write it as chr(0), or pass it as a parameter")
     try:
         text.encode()
+        check_limits(text)
         statements = conn.extract_statements(text)
     except (duckdb.Error, UnicodeError) as error:
         raise QueryError(str(error)) from None

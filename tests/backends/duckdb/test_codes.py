@@ -5,8 +5,8 @@ import pytest
 
 from cqest.backends.duckdb.scans import plan_scans
 from cqest.model.errors import UnsupportedError
-from cqest.model.query import ROW, Comparison, Conjunction, Query, Variable
-from tests.backends.duckdb.queries import atom, load, query
+from cqest.model.query import ROW, Comparison, Conjunction, Query
+from tests.backends.duckdb.queries import atom, load, query, variable
 
 COLUMNS = {
     "dense": ("INTEGER", "3, 1, 2, 3, 0"),
@@ -63,8 +63,8 @@ def fill(conn, type_, values):
     conn.execute(f"CREATE TABLE a AS FROM (VALUES {rows}) v(i, x); CREATE TABLE b AS FROM a WHERE i % 2 = 0")
 
 
-def assert_codes_follow_duckdb(conn, variable):
-    coded = load(conn, query([variable], atom("a", {0: "x"}, nullable=True), atom("b", {0: "x"}))).coded
+def assert_codes_follow_duckdb(conn, key):
+    coded = load(conn, query([key], atom("a", {0: "x"}, nullable=True), atom("b", {0: "x"}))).coded
     a, b = (coded_atom.columns[0] for coded_atom in coded.branches[0].atoms)
     assert a.dtype == b.dtype == np.int32
     assert a.min() >= 0 and a.max() == a[-1] == coded.null_codes[0] == coded.sizes[0] - 1
@@ -103,7 +103,7 @@ def test_codes_do_not_depend_on_export_settings(conn, setting):
 def test_collations(conn, expression):
     rows = "(VALUES (0, 'a'), (1, 'A'), (2, 'ä'), (3, 'B'), (4, 'b'), (5, NULL)) v(i, x)"
     conn.execute(f"CREATE VIEW a AS SELECT i, {expression} AS x FROM {rows}; CREATE VIEW b AS FROM {rows}")
-    assert_codes_follow_duckdb(conn, Variable("x", "VARCHAR", collated=True))
+    assert_codes_follow_duckdb(conn, variable("x", "VARCHAR", collated=True))
 
 
 def test_a_union_whose_member_is_null(conn):
@@ -125,7 +125,7 @@ def test_a_collation_does_not_spread_through_a_shared_column(conn):
     conn.execute(
         "CREATE TABLE plain AS SELECT unnest(['a', 'A']) x; CREATE TABLE folded(x TEXT COLLATE nocase)"
     )
-    types = [Variable("x", "VARCHAR", collated=True), "VARCHAR"]
+    types = [variable("x", "VARCHAR", collated=True), "VARCHAR"]
     atoms = atom("plain", {0: "x"}), atom("folded", {0: "x"}), atom("plain", {1: "x"})
     joined, _, alone = load(conn, query(types, *atoms)).coded.branches[0].atoms
     assert (len(set(joined.columns[0])), len(set(alone.columns[1]))) == (1, 2)
@@ -134,8 +134,8 @@ def test_a_collation_does_not_spread_through_a_shared_column(conn):
 @pytest.mark.parametrize(("name", "different"), [("double", 7), ("interval", 6), ("list of intervals", 3)])
 def test_verbatim_variables_keep_equal_values_apart(conn, name, different):
     fill(conn, *COLUMNS[name])
-    variable = Variable("x", COLUMNS[name][0], verbatim=True)
-    codes = load(conn, query([variable], atom("a", {0: "x"}))).coded.branches[0].atoms[0].columns[0]
+    exact = variable("x", COLUMNS[name][0], verbatim=True)
+    codes = load(conn, query([exact], atom("a", {0: "x"}))).coded.branches[0].atoms[0].columns[0]
     assert len(set(codes)) == different
 
 

@@ -79,13 +79,13 @@ def test_uncommitted_rows_are_seen(pending):
 )
 def test_a_refusal_leaves_the_transaction_alive(pending, text, error, message):
     with pytest.raises(error, match=message), open_session(pending, Control()) as session:
-        session.validate(text, None)
+        session.translate(text, None, rows=False)
 
 
 def test_a_statement_that_does_not_bind_leaves_the_transaction_alive(pending):
     with open_session(pending, Control()) as session:
         for text in ("SELEC", "FROM missing"):
-            for run in (session.bind, session.fetch):
+            for run in (session.guest.bind, session.guest.rows):
                 with pytest.raises(QueryError):
                     run(text)
 
@@ -104,14 +104,14 @@ def test_a_failing_scan_says_what_became_of_the_transaction(conn):
 
 def test_parameters(conn):
     with open_session(conn, Control()) as session:
-        assert session.fetch("SELECT $A, '$b'", {"a": 1, "b": 2}) == [(1, "$b")]
-        assert session.bind("SELECT 1 AS one", {"a": 1}) == [("one", "INTEGER")]
-        assert session.bind("SELECT $a AS v", {"a": "text"}) == [("v", "VARCHAR")]
-        assert session.validate("SELECT ?, ?", (1, 2)) == ("SELECT ?, ?", (1, 2))
+        assert session.guest.rows("SELECT $A, '$b'", {"a": 1, "b": 2}) == [(1, "$b")]
+        assert session.guest.bind("SELECT 1 AS one", {"a": 1})[:2] == (["one"], ["INTEGER"])
+        assert session.guest.bind("SELECT $a AS v", {"a": "text"})[:2] == (["v"], ["VARCHAR"])
+        assert session.translate("SELECT ?, ?", (7, 8), rows=False).parameters == {"1": 7, "2": 8}
         with pytest.raises(QueryError, match=r"takes \$a, but params gives \$a, \$b"):
-            session.validate("SELECT $a", {"a": 1, "b": 2})
+            session.translate("SELECT $a", {"a": 1, "b": 2}, rows=False)
         with pytest.raises(TypeError, match="params must be"):
-            session.validate("SELECT ?", "a")
+            session.translate("SELECT ?", "a", rows=False)
 
 
 def test_shadowing_and_local_settings_are_seen(conn):
@@ -126,9 +126,9 @@ def test_shadowing_and_local_settings_are_seen(conn):
 def test_one_snapshot(conn):
     conn.execute("CREATE TABLE t AS SELECT 1::BIGINT x; CREATE TABLE u AS FROM t")
     with open_session(conn, Control()) as session:
-        assert session.fetch("SELECT count(*) FROM t") == [(1,)]
+        assert session.guest.rows("SELECT count(*) FROM t") == [(1,)]
         conn.cursor().execute("INSERT INTO t VALUES (2); INSERT INTO u VALUES (2)")
-        assert session.fetch("SELECT count(*) FROM t, u") == [(1,)]
+        assert session.guest.rows("SELECT count(*) FROM t, u") == [(1,)]
     assert count(conn, "t, u") == 4
 
 
@@ -218,7 +218,7 @@ def test_threads_with_a_cursor_each(conn):
 def test_frames_in_the_callers_variables(conn, make):
     sql = make({"x": [1, 2, 2]})  # noqa: F841 (a name that cqest's own frames have too)
     with open_session(conn, Control()) as session:
-        session.validate("FROM sql", None)
+        session.translate("FROM sql", None, rows=False)
         atoms = (
             session.load(query(["BIGINT"], atom("sql", {0: "x"}), atom("sql", {0: "x"})))
             .coded.branches[0]
@@ -231,9 +231,9 @@ def test_tables_win_over_variables_and_cqests_variables_are_hidden(conn):
     t = pd.DataFrame({"x": [1]})  # noqa: F841
     conn.execute("CREATE TABLE t AS FROM range(2) r(x)")
     with open_session(conn, Control()) as session:
-        assert session.fetch("SELECT count(*) FROM t") == [(2,)]
+        assert session.guest.rows("SELECT count(*) FROM t") == [(2,)]
         with pytest.raises(QueryError, match="does not exist"):
-            session.bind("FROM parameters")
+            session.guest.bind("FROM parameters")
 
 
 def test_files_and_registered_frames(conn, tmp_path):
@@ -251,11 +251,11 @@ def test_a_relation_brings_its_connection_parameters_and_frames(conn):
 
     conn.execute("CREATE TEMP TABLE t AS FROM range(3) r(x)")
     with open_session(None, Control()) as session:
-        text, params = session.validate(relation(), None)
+        translated = session.translate(relation(), None, rows=True)
         gc.collect()
-        assert session.fetch(text, params) == [(2,)]
+        assert [atom.rows for atom in session.load(translated).coded.branches[0].atoms] == [2, 3]
     with (
         pytest.raises(ValueError, match="another connection"),
         open_session(conn.cursor(), Control()) as session,
     ):
-        session.validate(relation(), None)
+        session.translate(relation(), None, rows=False)

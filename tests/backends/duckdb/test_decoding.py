@@ -5,8 +5,18 @@ import pytest
 
 from cqest.model.coded import BranchAnswers
 from cqest.model.errors import CqestError, UnsupportedError
-from cqest.model.query import ROW, Comparison, Conjunction, Field, Predicate, Query, Variable
-from tests.backends.duckdb.queries import atom, decode_rows, load, query, rows_of
+from cqest.model.query import Comparison, Conjunction, Predicate, Query
+from tests.backends.duckdb.queries import (
+    atom,
+    decode_rows,
+    field,
+    load,
+    query,
+    rows_of,
+    sql_type,
+    tree,
+    variable,
+)
 from tests.backends.duckdb.test_codes import COLUMNS, fill
 
 CHANGED_BY_ARROW = ["uhugeint", "time with zone", "interval", "list of intervals"]
@@ -112,14 +122,16 @@ def test_row_order_depends_on_the_values_alone(conn):
 
 def test_branches_are_interleaved_by_position(conn):
     conn.execute("CREATE TABLE t AS FROM (VALUES (NULL, 'dropped'), (1, 'one'), (2, 'two')) v(k, s)")
-    field = Field(0, f"{ROW}.s", "VARCHAR")
+    text = field("s", "VARCHAR")
     branches = tuple(
         Conjunction(
-            (atom("t", {i: "k"}), atom("t", nullable=True)), (i,), fields=(field,), outputs=(o,), group=i
+            (atom("t", {i: "k"}), atom("t", nullable=True)), (i,), fields=(text,), outputs=(tree(o),), group=i
         )
         for i, o in enumerate(["cq_f0", "upper(cq_f0)"])
     )
-    loaded = load(conn, Query((Variable("k", "INTEGER"),) * 2, branches, "rows", (("s", "VARCHAR"),)))
+    loaded = load(
+        conn, Query((variable("k", "INTEGER"),) * 2, branches, "rows", (("s", sql_type("VARCHAR")),))
+    )
     answers = [
         BranchAnswers(0, np.array([2, 0]), {}, {0: np.array([0, 1], np.int32)}),
         BranchAnswers(1, np.array([1]), {}, {0: np.array([0], np.int32)}),
@@ -130,8 +142,8 @@ def test_branches_are_interleaved_by_position(conn):
 def test_conditions_are_evaluated_in_order_from_any_thread(conn):
     conn.execute("CREATE TABLE t AS SELECT unnest([0e0, -0e0, NULL, 2e0]) x")
     conn.execute("CREATE TEMP MACRO neg(v) AS signbit(v)")
-    variables = [Variable(name, "DOUBLE", verbatim=True) for name in "xy"]
-    condition = Predicate("neg(cq_v0) OR cq_v0 < cq_v1", (0, 1), "text")
+    variables = [variable(name, "DOUBLE", verbatim=True) for name in "xy"]
+    condition = Predicate(tree("neg(cq_v0) OR cq_v0 < cq_v1"), (0, 1), "text")
     atoms = [atom("t", {i: "x"}, nullable=True) for i in range(2)]
     branch = load(conn, query(variables, *atoms, predicates=(condition,))).coded.branches[0]
     codes = branch.atoms[0].columns[0]
@@ -145,7 +157,7 @@ def test_conditions_are_evaluated_in_order_from_any_thread(conn):
 CONDITIONS = {
     "": {},
     "AND a.k < c.m": {"comparisons": (Comparison(1, "<", 2, ""),)},
-    "AND (a.k + c.m) % 3 = 0": {"predicates": (Predicate("(cq_v1 + cq_v2) % 3 = 0", (1, 2), ""),)},
+    "AND (a.k + c.m) % 3 = 0": {"predicates": (Predicate(tree("(cq_v1 + cq_v2) % 3 = 0"), (1, 2), ""),)},
     "AND NOT EXISTS (FROM e WHERE e.k = c.m AND e.m = a.k)": {"absent": (atom("e", {2: "k", 1: "m"}),)},
 }
 
@@ -164,8 +176,8 @@ def test_a_distinct_value_is_spelled_as_in_a_row_that_joins(conn, condition, mon
         atom("e", {1: "k", 3: "m"}, counted=False),
         atom("e", {3: "k", 2: "m"}, counted=False),
     ]
-    types = [Variable("s", "VARCHAR", collated=True), "INTEGER", "INTEGER", "INTEGER", "DOUBLE"]
-    fields = (Field(0, f"{ROW}.s", "VARCHAR", 0), Field(0, f"{ROW}.d", "DOUBLE", 4))
+    types = [variable("s", "VARCHAR", collated=True), "INTEGER", "INTEGER", "INTEGER", "DOUBLE"]
+    fields = (field("s", "VARCHAR", 0), field("d", "DOUBLE", 4))
     shape = {"head": (0, 4), "fields": fields, "outputs": ("cq_f0 || cq_f1",), "columns": [("v", "VARCHAR")]}
     loaded = load(conn, query(types, *atoms, **shape, **CONDITIONS[condition]))
     joined = conn.sql(

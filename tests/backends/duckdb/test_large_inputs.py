@@ -5,9 +5,8 @@ import pyarrow as pa
 import pytest
 
 import cqest
-from cqest.backends.duckdb import dictionaries
 from cqest.backends.duckdb.scans import Scan
-from cqest.encoding import hashing
+from cqest.encoding import dictionaries, hashing
 from cqest.runtime.control import Control, OutOfTime
 from tests.backends.duckdb.queries import atom, load, query
 from tests.backends.duckdb.test_codes import COLUMNS, assert_codes_follow_duckdb, fill
@@ -161,3 +160,15 @@ def test_repeats_that_do_not_fit_are_dropped(request, conn, monkeypatch, in_tran
     assert_counts(conn, "FROM few ANTI JOIN big USING (n, s)", method="exact")
     with pytest.raises(cqest.LimitError, match="more than 1,000 rows"):
         cqest.estimate_cardinality("FROM big JOIN few USING (s)", conn)
+
+
+@pytest.mark.parametrize(("limit", "count"), [("LIMIT 5", 5), ("LIMIT 5 OFFSET 7", 5), ("LIMIT 0", 0)])
+def test_a_limit_stops_the_count_of_a_huge_table(conn, limit, count):
+    sql = f"FROM range(10000000000000) WHERE range % 2 = 0 {limit}"
+    assert cqest.estimate_cardinality(sql, conn, timeout=5).value == count
+
+
+@pytest.mark.parametrize("limit", ["LIMIT 4", "LIMIT 4 OFFSET 8", "LIMIT 4611686018427387903 OFFSET 8"])
+def test_a_limit_on_one_table(conn, limit):
+    assert_counts(conn, f"FROM range(10) {limit}")
+    assert_counts(conn, f"SELECT DISTINCT range // 2 FROM range(20) {limit}")

@@ -1,0 +1,62 @@
+"""Reads a query in up to four ways, each of which leaves more to DuckDB than the one before."""
+
+from __future__ import annotations
+
+from cqest.backends.duckdb.engine import Engine
+from cqest.backends.duckdb.reading import own_parse
+from cqest.backends.duckdb.reading.own_parse import Node
+from cqest.backends.duckdb.reading.referee import read_as_written, read_respelled
+from cqest.backends.duckdb.reading.remnants import outline, read_around_subqueries
+from cqest.sql import trees
+from cqest.sql.catalog import Statement
+from cqest.sql.syntax.clauses import UNREAD
+
+_REMEMBERED = 512
+_LONGEST_REMEMBERED = 20_000
+_remembered: dict[str, Statement] = {}
+
+
+def read(engine: Engine, sql: str) -> Statement | None:
+    if known := _remembered.get(sql):
+        return known
+    own = own_parse.parse(engine, sql)
+    if own is None:
+        return None
+    as_written = read_as_written(engine, sql, own)
+    tree = as_written or read_respelled(engine, own.query) or read_around_subqueries(engine, own.query)
+    shown, is_sure = (tree, True) if tree else outline(engine, own.query)
+    nodes = [part.node for part in own.parts]
+    calls = [node for node in nodes if "function_name" in node and not node.get("is_operator")]
+    statement = Statement(
+        text=sql,
+        tree=shown,
+        unread="" if tree else UNREAD,
+        unsure=not is_sure,
+        calls=frozenset(trees.fold(call["function_name"]) for call in calls),
+        names=frozenset(
+            trees.fold(node["column_names"][-1]) for node in nodes if node["type"] == "COLUMN_REF"
+        ),
+        tables=tuple({tuple(n["qualified_name"]["path"]): 0 for n in nodes if n["type"] == "BASE_TABLE"}),
+        ctes=frozenset(
+            trees.fold(cte["key"]) for n in nodes if "cte_map" in n for cte in n["cte_map"]["map"]
+        ),
+        queries_in_strings=tuple(text for call in calls for text in _queries_in_strings(call)),
+        has_unseeded_sample=any(node.get("sample") and node["sample"]["seed"] < 0 for node in nodes),
+        has_column_patterns=any(node["type"] == "STAR" and node["columns"] for node in nodes),
+    )
+    # DuckDB's own spelling may depend on the connection's settings, so only the user's is remembered.
+    if as_written and len(sql) <= _LONGEST_REMEMBERED:
+        if len(_remembered) >= _REMEMBERED:
+            _remembered.clear()
+        _remembered[sql] = statement
+    return statement
+
+
+def _queries_in_strings(call: Node) -> list[str]:
+    prefix = {"query": "", "query_table": "FROM "}.get(call["function_name"])
+    literals = (
+        [node["literal"] for node in own_parse.descendants(call) if "literal" in node]
+        if prefix is not None
+        else []
+    )
+    return [f"{prefix}{literal['text']}" for literal in literals if literal["kind"] == "STRING"]

@@ -1,0 +1,162 @@
+"""Binds the columns of an expression, and those that its subqueries take from outside."""
+
+from __future__ import annotations
+
+from sqlglot import exp
+
+from cqest.sql import trees
+from cqest.sql.binding.environment import Environment
+from cqest.sql.binding.scope import Scope
+from cqest.sql.blocks import Expr, reading_tables
+from cqest.sql.catalog import Effect
+from cqest.sql.fallback import Fallback
+from cqest.sql.syntax.calls import call_name, lambda_variables
+from cqest.sql.syntax.clauses import UNREAD, from_items, names_in, path_of
+from cqest.sql.trees import Tree
+
+_COLUMN_PARTS = ("this", "table", "db", "catalog")
+_NAMED_ARGUMENTS = (exp.PropertyEQ, exp.Kwarg)
+
+
+def bind(tree: Tree, scope: Scope, environment: Environment, each_column: Expr | None = None) -> Expr:
+    """Safe when every name is accounted for. `each_column` is the value of `COLUMNS(...)`."""
+
+    def replace(node: Tree) -> Tree | None:
+        kind = type(node)
+        if kind is exp.Column:
+            return _column(node, scope) or _constant(node, environment)
+        if kind is exp.Anonymous:
+            return _call(trees.with_children(_as_function(node, environment), bound), environment)
+        if isinstance(node, trees.QUERIES) and kind is not exp.Subquery:
+            return bind_subquery(node, scope, environment)
+        if kind is exp.Columns and each_column:
+            return exp.Paren(this=each_column.tree)
+        if kind in (exp.Star, exp.Columns, exp.PositionalColumn, exp.Pivot, exp.Describe, exp.Summarize):
+            raise Fallback("*, COLUMNS, a column number or a statement inside an expression")
+        if kind is exp.Var and "names" in node.meta:
+            return bind_subquery(node, scope, environment)
+        if ambiguous := next(filter(scope.knows, lambda_variables(node)), None):
+            raise Fallback(f"the ambiguous name {ambiguous}")
+        if kind is exp.Subquery and trees.clauses(node) != {"this"}:
+            return exp.Subquery(this=bind_subquery(node, scope, environment))
+        return None
+
+    def bound(node: Tree) -> Tree:
+        return trees.rewritten(node, replace)
+
+    return Expr(bound(tree))
+
+
+def bind_subquery(query: Tree, scope: Scope, environment: Environment) -> Tree:
+    """The query with its CTEs, and with the columns that it takes from `scope` bound.
+
+    A name is taken to be outer if nothing inside declares it. The engine then confirms that no outer
+    name is left, and that none of them feeds an aggregate of the outer query.
+    """
+    context, fallback = environment.context, _more_than_a_scan(query, environment)
+    if context.binds(closed := environment.closed(query)):
+        return reading_tables(closed, fallback)
+    inner = _declared_names(query, scope, environment)
+
+    def replace(node: Tree) -> Tree | None:
+        if type(node) is exp.Column and not node.is_star:
+            name = trees.fold(node.parts[0].name)
+            return (_column(node, scope) if name not in inner and scope.knows(name) else None) or node
+        if type(node) is exp.Anonymous:
+            return trees.with_children(_as_function(node, environment), bound)
+        return node if type(node) is exp.Star and not node.args.get("replace") else None
+
+    def bound(node: Tree) -> Tree:
+        return trees.rewritten(node, replace)
+
+    correlated = Expr(bound(query))
+    closed = environment.closed(correlated.tree)
+    outer = {column: f"cq_in{index}" for index, column in enumerate(correlated.columns)}
+    row = [trees.aliased(trees.cast(exp.Null(), column.type), name) for column, name in outer.items()]
+    test = exp.Exists(this=Expr(closed).spelled(lambda column: trees.column(outer[column], "cq_outer")))
+    if not row or not context.binds(
+        trees.select([trees.number(1)], [trees.from_item(trees.select(row), "cq_outer")], test)
+    ):
+        raise Fallback("a correlated subquery")
+    return reading_tables(closed, fallback)
+
+
+def _column(name: Tree, scope: Scope) -> Tree | None:
+    """The value that a dotted name means, down to the field of a struct."""
+    path = path_of(name)
+    found = scope.resolve([trees.fold(part) for part in path])
+    if found is None:
+        return None
+    expr, used = found
+    value = expr.tree if expr.column else exp.Paren(this=expr.tree)
+    for field in path[used:]:
+        value = exp.Dot(this=exp.Paren(this=value), expression=trees.quoted(field))
+    return value
+
+
+def _constant(name: exp.Column, environment: Environment) -> Tree:
+    """A name such as `current_date`."""
+    if not environment.context.binds(trees.select([name])):
+        raise Fallback(f"the unfamiliar name {'.'.join(path_of(name))}")
+    return name
+
+
+def _as_function(call: exp.Anonymous, environment: Environment) -> Tree:
+    """`x.f(y)` is `f(x, y)`, unless `x` is where the function lives."""
+    *receiver, _ = path_of(call.this)
+    if not receiver or environment.context.catalog.function(call_name(call)).places.issuperset(
+        map(trees.fold, receiver)
+    ):
+        return call
+    if len(receiver) > len(_COLUMN_PARTS):
+        raise Fallback(f"the unfamiliar name {'.'.join(receiver)}")
+    column = exp.Column(**dict(zip(_COLUMN_PARTS, map(trees.quoted, reversed(receiver)), strict=False)))
+    return exp.Anonymous(this=call.this.expression, expressions=[column, *call.expressions])
+
+
+def _call(call: exp.Anonymous, environment: Environment) -> Tree:
+    effects = environment.context.calls.of_function(call_name(call))
+    if not effects:
+        return call
+    if environment.home and Effect.USERS_MACRO in effects:
+        raise Fallback("a view from another schema")
+    if Effect.READS_NAMES in effects and not all(isinstance(a, _NAMED_ARGUMENTS) for a in call.expressions):
+        raise Fallback(f"{call_name(call)}(), which reads the names of its arguments")
+    if Effect.CAPTURES in effects and Expr(call).columns:
+        raise Fallback("a macro with a subquery or a lambda")
+    return reading_tables(call) if Effect.CAPTURES in effects else call
+
+
+def _more_than_a_scan(query: Tree, environment: Environment) -> str | None:
+    if names_in(query) is None:
+        return UNREAD
+    nodes = trees.nodes(query)
+    reasons = {
+        "several tables": len(from_items(query)) > 1,
+        "a window function": any(type(node) is exp.Window for node in nodes),
+        "a CTE": environment.ctes_read_by(query),
+    }
+    return next((f"a subquery with {reason}" for reason, applies in reasons.items() if applies), None)
+
+
+def _declared_names(query: Tree, scope: Scope, environment: Environment) -> set[str]:
+    """The aliases and columns of all the FROM items in a query."""
+    nodes = trees.nodes(query)
+    if any(type(node) is exp.With for node in nodes):
+        raise Fallback("a correlated subquery with its own WITH clause")
+    context, names = environment.context, {"rowid"}
+    for item in from_items(query):
+        item = trees.changed(item, joins=None)
+        names.add(trees.fold(item.alias or item.this.name))
+        columns = context.catalog.columns(context.catalog.write(environment.closed(trees.select_all(item))))
+        if columns is not None:
+            names |= {trees.fold(column.name) for column in columns}
+        elif type(item.this) is exp.Anonymous and Effect.UNNESTS in context.calls.effects(item.this):
+            names |= {call_name(item.this), *map(trees.fold, item.alias_column_names)}
+        else:
+            raise Fallback("a correlated subquery in FROM")
+    aliases = {trees.fold(node.alias) for node in nodes if type(node) is exp.Alias} - names
+    bare = {trees.fold(node.name) for node in nodes if type(node) is exp.Column and not node.table}
+    if ambiguous := sorted(filter(scope.knows, aliases & bare)):
+        raise Fallback(f"the ambiguous name {ambiguous[0]}")
+    return names

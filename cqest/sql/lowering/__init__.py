@@ -1,0 +1,1 @@
+"""Writes blocks as a `Query`."""

@@ -1,0 +1,62 @@
+"""Turns a LEFT JOIN on keys into an inner join with a padded table, so that it makes no more branches."""
+
+from __future__ import annotations
+
+from sqlglot import exp
+
+from cqest.sql import trees
+from cqest.sql.blocks import EQUALITIES, Block, Column, Condition, Expr, Table, all_of, comparison
+from cqest.sql.context import Context
+from cqest.sql.trees import Tree
+
+
+def pad_looked_up_table(
+    left: Block, right: Table, on: list[Condition], fallback: str | None, context: Context
+) -> Block | None:
+    """Safe when `on` only filters `right`, and equates it with exact columns of one left table.
+
+    `left` joins its own distinct keys LEFT JOIN `right`, which is no larger than the two tables.
+    """
+    on = [condition.substitute(left.values) for condition in on]
+    keys = list(dict.fromkeys(c for part in on for c in part.expr.columns if c.table is not right))
+    owners = {key.table for key in keys}
+    if len(owners) != 1 or not owners.issubset(left.tables) or keys[0].table.fallback:
+        return None
+    if not all(key.info.exact for key in keys) or not all(_is_key_lookup(part, right) for part in on):
+        return None
+    names = {key: trees.column(f"cq_k{index}", "cq_keys") for index, key in enumerate(keys)}
+
+    def spell(column: Column) -> Tree:
+        return names.get(column) or column.over("cq_right")
+
+    columns = [*keys, *right.columns]
+    join = exp.Join(this=right.item("cq_right"), side="LEFT", on=Expr(all_of(on)).spelled(spell))
+    source = trees.select(map(spell, columns), [trees.from_item(_key_values(keys, context), "cq_keys"), join])
+    padded = context.table(right.name, source, [column.info for column in columns], fallback)
+    copies, own = padded.columns[: len(keys)], padded.columns[len(keys) :]
+    rejoin = [comparison(key.expr, exp.NullSafeEQ, copy.expr) for key, copy in zip(keys, copies, strict=True)]
+    context.unpadded.update(zip(own, right.columns, strict=True))
+    values = {old: new.expr for old, new in zip(right.columns, own, strict=True)}
+    return left.times(Block((padded,), tuple(rejoin), values=values))
+
+
+def _key_values(keys: list[Column], context: Context) -> Tree:
+    """Every value of the keys, once. More do no harm, so no LEFT JOIN has to run the one before it."""
+    is_padded = all(key in context.unpadded for key in keys)
+    keys = [context.unpadded[key] for key in keys] if is_padded else keys
+    listed = [trees.aliased(key.over("cq_left"), f"cq_k{index}") for index, key in enumerate(keys)]
+    values = trees.select(listed, [keys[0].table.item("cq_left")], distinct=True)
+    nulls = trees.select([exp.Null() for _ in keys])
+    return exp.Union(this=values, expression=nulls, distinct=True) if is_padded else values
+
+
+def _is_key_lookup(condition: Condition, right: Table) -> bool:
+    if condition.expr.subqueries:
+        return False
+    if condition.expr.tables in ([], [right]):
+        return True
+    if condition.form not in EQUALITIES:
+        return False
+    first, second = condition.operands
+    key, other = (second, first) if right in first.tables else (first, second)
+    return key.column is not None and other.tables == [right] and key.column.table is not right

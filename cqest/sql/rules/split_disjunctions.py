@@ -1,0 +1,56 @@
+"""Turns an OR across tables into branches, so that the equalities in it can be joins."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from sqlglot import exp
+
+from cqest.sql import trees
+from cqest.sql.blocks import EQUALITIES, Block, Condition, Expr, Table, all_of
+from cqest.sql.rules.factor_disjunctions import Option, any_of, factor_disjunctions
+from cqest.sql.syntax.limits import MAX_BRANCHES
+
+
+def split_disjunctions(blocks: list[Block], as_set: bool) -> list[Block]:
+    """Safe if DISTINCT follows (`as_set`). Otherwise each branch excludes the ones before it.
+
+    Without DISTINCT an OR that holds no join stays whole, as one check is cheaper than several branches.
+    """
+    done: list[Block] = []
+    pending = [factor_disjunctions(block) for block in reversed(blocks)]
+    while pending:
+        block = pending.pop()
+        room = MAX_BRANCHES - len(done) - len(pending)
+        for index, condition in enumerate(block.conditions):
+            if len(condition.expr.tables) < 2 or condition.form is not exp.Or:
+                continue
+            options = _by_table(condition.options)
+            joins = any(map(_is_join, (part for option in options for part in option)))
+            if 1 < len(options) <= room and (as_set or joins):
+                rest = block.conditions[:index] + block.conditions[index + 1 :]
+                branches = options if as_set else _disjoint(options)
+                pending += [replace(block, conditions=rest + branch) for branch in reversed(branches)]
+                break
+        else:
+            done.append(block)
+    return done
+
+
+def _by_table(options: list[Option]) -> list[Option]:
+    """Options that read the same single table make one filter. Joins come last, to be excluded least."""
+    single: dict[tuple[Table, ...], list[Option]] = {}
+    several: list[Option] = []
+    for option in options:
+        tables = Expr(all_of(option)).tables
+        (single.setdefault(tuple(tables), []) if len(tables) < 2 else several).append(option)
+    return [same[0] if len(same) == 1 else (any_of(same),) for same in single.values()] + several
+
+
+def _disjoint(options: list[Option]) -> list[Option]:
+    failed = [Condition(Expr(trees.is_not_true(all_of(option)))) for option in options]
+    return [(*option, *failed[:index]) for index, option in enumerate(options)]
+
+
+def _is_join(condition: Condition) -> bool:
+    return condition.form in EQUALITIES and len(condition.expr.tables) > 1
