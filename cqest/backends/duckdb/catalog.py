@@ -10,10 +10,11 @@ from pathlib import PureWindowsPath
 from sqlglot import exp
 
 from cqest.backends.duckdb import comparisons, functions
+from cqest.backends.duckdb.client import collation
 from cqest.backends.duckdb.dialect import data_type, write
-from cqest.backends.duckdb.engine import Signature, collation
-from cqest.backends.duckdb.guest import Guest
+from cqest.backends.duckdb.public_api import Signature
 from cqest.backends.duckdb.reading import statement, tokens
+from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.model.errors import QueryError
 from cqest.model.query import ROW
 from cqest.sql import trees
@@ -36,33 +37,35 @@ class DuckDBCatalog:
     write = staticmethod(write)
     wider_integer = staticmethod(comparisons.wider_integer)
 
-    def __init__(self, guest: Guest, parameters: Mapping[str, object], bound: dict[str, Signature]) -> None:
-        self._guest, self._parameters, self._bound = guest, parameters, bound
+    def __init__(
+        self, snapshot: Snapshot, parameters: Mapping[str, object], bound: dict[str, Signature]
+    ) -> None:
+        self._snapshot, self._parameters, self._bound = snapshot, parameters, bound
 
     def read(self, sql: str) -> Statement | None:
-        return statement.read(self._guest.engine, sql)
+        return statement.read(self._snapshot.client, sql)
 
     def embedded(self, sql: str) -> Tree:
-        return tokens.embedded(self._guest.engine, sql)
+        return tokens.embedded(self._snapshot.client, sql)
 
     def columns(self, sql: str) -> tuple[ColumnInfo, ...] | None:
         try:
-            signature = self._bound.get(sql) or self._guest.bind(sql, self._parameters)
+            signature = self._bound.get(sql) or self._snapshot.bind(sql, self._parameters)
         except QueryError:
             return None
         found = []
         for name, bound_type in zip(signature.names, signature.types, strict=True):
             type_ = data_type(bound_type)
             has_text = type_.this in _TEXT or (type_.expressions and _TEXT & comparisons.kinds_in(type_))
-            collated = has_text and (self._guest.default_collation or collation(bound_type) != "")
+            collated = has_text and (self._snapshot.default_collation or collation(bound_type) != "")
             found.append(comparisons.column_info(name, type_, bool(collated)))
         return tuple(found)
 
     def integer(self, sql: str) -> int | None:
-        return self._guest.rows(f"SELECT CAST(({sql}) AS BIGINT)", self._parameters)[0][0]
+        return self._snapshot.rows(f"SELECT CAST(({sql}) AS BIGINT)", self._parameters)[0][0]
 
     def estimated_rows(self, sql: str) -> int:
-        ((_, plan),) = self._guest.rows(f"EXPLAIN (FORMAT json) {sql}", self._parameters)
+        ((_, plan),) = self._snapshot.rows(f"EXPLAIN (FORMAT json) {sql}", self._parameters)
         estimates: list[str] = []
         json.loads(plan, object_hook=lambda node: estimates.append(node.get("Estimated Cardinality", "")))
         return max((int(rows) for rows in estimates if rows.isdecimal()), default=0)
@@ -111,14 +114,14 @@ class DuckDBCatalog:
     @cached_property
     def _views(self) -> list[tuple[Path, View]]:
         found: list[tuple[Path, View]] = []
-        for database, schema, name, definition, is_local in self._guest.rows(_VIEWS):
+        for database, schema, name, definition, is_local in self._snapshot.rows(_VIEWS):
             place = (trees.fold(database), trees.fold(schema))
             found.append((place, View(name, tokens.view_query(definition), None if is_local else place)))
         return found
 
     @cached_property
     def _functions(self) -> dict[str, Function]:
-        return functions.listed(self._guest.rows(functions.LISTING))
+        return functions.listed(self._snapshot.rows(functions.LISTING))
 
 
 def _table(path: Path) -> exp.Table:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from sqlglot import exp
 
 from cqest.backends.duckdb import export
+from cqest.backends.duckdb.client import collation
 from cqest.backends.duckdb.dialect import data_type
-from cqest.backends.duckdb.engine import collation
 from cqest.backends.duckdb.evaluation import Evaluator, Values
 from cqest.encoding.columns import take
 from cqest.encoding.representatives import Representatives

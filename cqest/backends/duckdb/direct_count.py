@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from cqest.backends.duckdb import export
 from cqest.backends.duckdb.dialect import write
-from cqest.backends.duckdb.guest import Guest
+from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.model.query import Query
 from cqest.sql import trees
 
 _LARGEST_LIMIT = 2**62 - 1
 
 
-def count_directly(guest: Guest, query: Query) -> int | None:
+def count_directly(snapshot: Snapshot, query: Query) -> int | None:
     """A number that `query.after_limit` turns into the count, if one statement is the best way to it."""
     branch, *others = query.branches
     if others or len(branch.atoms) != 1 or branch.absent or branch.comparisons or branch.predicates:
@@ -29,12 +29,12 @@ def count_directly(guest: Guest, query: Query) -> int | None:
         if not atom.counted:
             # cqest tells integers apart several times faster than DuckDB does, and its scan can be stopped.
             integers = all(query.variables[v].type.this in export.INTEGER_LIKE for v in branch.head)
-            if (integers and enough is None) or guest.stops_between_batches:
+            if (integers and enough is None) or snapshot.stops_between_batches:
                 return None
             keys = [binding.value for binding in atom.bindings if binding.variable in branch.head] or keys
         rows = trees.select(keys, [atom.source], atom.filter, distinct=not atom.counted, limit=enough)
         statement = trees.select([trees.count_rows()], [trees.from_item(rows, "cq_rows")])
-    guest.control.report(f"reading {atom.name}")
-    ((count,),) = guest.rows(write(statement), query.parameters, f"the scan of {atom.name}")
-    guest.control.check()
+    snapshot.control.report(f"reading {atom.name}")
+    ((count,),) = snapshot.rows(write(statement), query.parameters, f"the scan of {atom.name}")
+    snapshot.control.check()
     return count

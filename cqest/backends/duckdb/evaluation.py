@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from sqlglot import exp
 
 from cqest.backends.duckdb import export
+from cqest.backends.duckdb.client import Client, collation
 from cqest.backends.duckdb.dialect import write
-from cqest.backends.duckdb.engine import Engine, collation
-from cqest.backends.duckdb.guest import FailedOnData, aftermath_of, in_transaction, translated
+from cqest.backends.duckdb.failures import FailedOnData, aftermath_of, translated
 from cqest.backends.duckdb.scans import ScanColumn
 from cqest.backends.duckdb.watchdog import HeldCtrlC
 from cqest.encoding.columns import ArrowColumn, take
@@ -66,7 +66,7 @@ class Evaluator:
     """Runs on the user's connection, for its settings and macros, one statement at a time."""
 
     def __init__(self, conn: duckdb.DuckDBPyConnection, parameters: Mapping[str, object]) -> None:
-        self._engine = Engine(conn)
+        self._client = Client(conn)
         self._parameters = parameters
         self._lock = _locks.setdefault(conn, threading.RLock())
 
@@ -107,18 +107,18 @@ class Evaluator:
     def query(self, statement: Callable[[Tree], Tree], table: pa.Table, part: str) -> pa.Table:
         """Run what `statement` makes of a FROM item for `table`."""
         try:
-            with self._lock, HeldCtrlC(), self._engine.lend(table) as name:
+            with self._lock, HeldCtrlC(), self._client.lend(table) as name:
                 sql = write(statement(trees.verbatim(name)))
                 # From running, its errors would abort a transaction.
-                self._engine.bind(sql, self._parameters)
-                return self._engine.table(sql, self._parameters)
+                self._client.bind(sql, self._parameters)
+                return self._client.table(sql, self._parameters)
         except (duckdb.Error, RuntimeError) as error:
             with self._lock:
-                raise translated(error, part, aftermath_of(self._engine)) from None
+                raise translated(error, part, aftermath_of(self._client)) from None
 
     def in_transaction(self) -> bool:
         with self._lock, HeldCtrlC(), suppress(duckdb.Error):  # The next statement reports what is wrong.
-            return in_transaction(self._engine)
+            return self._client.in_transaction()
         return False
 
 

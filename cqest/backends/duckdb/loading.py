@@ -15,10 +15,10 @@ from cqest.backends.duckdb import export
 from cqest.backends.duckdb.decoding import BranchValues, Decoder
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.evaluation import Condition, Evaluator, Values
-from cqest.backends.duckdb.guest import Guest
 from cqest.backends.duckdb.ranking import Equality, rank
 from cqest.backends.duckdb.scans import Scan, ScanColumn, TooManyRows, plan_scans
 from cqest.backends.duckdb.shared_codes import share_codes
+from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.encoding.dictionaries import encode
 from cqest.encoding.representatives import Representatives
 from cqest.model.coded import (
@@ -50,18 +50,18 @@ class Loaded:
         return self.decoder.decode(n, answers, control or Control(memory=self.memory))
 
 
-def load(guest: Guest, query: Query, *, ranked: bool = True) -> Loaded:
+def load(snapshot: Snapshot, query: Query, *, ranked: bool = True) -> Loaded:
     """Unless `ranked`, codes need not follow the order of the values."""
-    return _Loader(guest, query, ranked=ranked).load()
+    return _Loader(snapshot, query, ranked=ranked).load()
 
 
 class _Loader:
-    def __init__(self, guest: Guest, query: Query, *, ranked: bool) -> None:
-        self.guest = guest
+    def __init__(self, snapshot: Snapshot, query: Query, *, ranked: bool) -> None:
+        self.snapshot = snapshot
         self.ranked = ranked
         self.query = query
         # A failed statement would abort the user's transaction, perhaps over a row that joins nothing.
-        self.guarded = guest.in_users_transaction and query.joins
+        self.guarded = snapshot.in_users_transaction and query.joins
         self.scans = plan_scans(query.branches)
         self.keys: list[list[ScanColumn]] = [[] for _ in query.variables]
         self.equalities: dict[int, Equality] = {}
@@ -76,7 +76,7 @@ class _Loader:
     def load(self) -> Loaded:
         for branch in self.query.branches:
             self._ask_for_keys(branch)
-        classes = share_codes(self.query, self.keys, self.guest.default_collation)
+        classes = share_codes(self.query, self.keys, self.snapshot.default_collation)
         self.equalities = {variable: equality for equality, members in classes for variable in members}
         for branch in self.query.branches:
             self._ask_for_values(branch)
@@ -88,26 +88,28 @@ class _Loader:
             self._encode(members, equality)
         branches = tuple(self._coded_branch(branch) for branch in self.query.branches)
         coded = CodedQuery(branches, tuple(self.sizes), self.null_codes)
-        return Loaded(coded, self._decoder(coded) if self.query.columns else None, self.guest.control.memory)
+        return Loaded(
+            coded, self._decoder(coded) if self.query.columns else None, self.snapshot.control.memory
+        )
 
     def _read(self, scan: Scan, held: int) -> None:
         try:
-            return scan.read(self.guest, self.query.parameters, held, self.guarded)
+            return scan.read(self.snapshot, self.query.parameters, held, self.guarded)
         except TooManyRows:
             keeps_values = self.query.columns or any(branch.predicates for branch in self.query.branches)
             if keeps_values or any(atom.counted for atom in scan.atoms):
                 raise
         # DuckDB's DISTINCT is slower than reading the repeats, so it is kept for when they do not fit.
         scan.drop_repeats()
-        scan.read(self.guest, self.query.parameters, held, self.guarded)
+        scan.read(self.snapshot, self.query.parameters, held, self.guarded)
 
     def _encode(self, variables: list[int], equality: Equality) -> None:
         columns = list(dict.fromkeys(column for variable in variables for column in self.keys[variable]))
         part = f"coding {self.query.variables[variables[0]].name}"
         dictionary = encode(
             [column.data for column in columns],
-            partial(rank, self.guest, columns, equality, self.query.parameters, part),
-            self.guest.control,
+            partial(rank, self.snapshot, columns, equality, self.query.parameters, part),
+            self.snapshot.control,
             part,
             by_bytes=equality is Equality.BYTES,
             ranked=self.ranked,
@@ -121,7 +123,7 @@ class _Loader:
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.guest.engine.conn, self.query.parameters)
+        return Evaluator(self.snapshot.client.conn, self.query.parameters)
 
     def _scan(self, atom: Atom) -> Scan:
         return self.scans[atom.source, atom.filter]
@@ -179,7 +181,7 @@ class _Loader:
             if kept is not None:
                 key = (id(codes), id(kept))
                 if key not in self._kept_codes:
-                    self.guest.control.check()
+                    self.snapshot.control.check()
                     self._kept_codes[key] = codes[kept]
                 codes = self._kept_codes[key]
             if binding.nullable and (binding.variable, column) in self.nulls and (codes == last).any():
@@ -220,8 +222,8 @@ class _Loader:
 
     def _decoder(self, coded: CodedQuery) -> Decoder:
         nulls = [trees.cast(exp.Null(), type_) for _, type_ in self.query.columns]
-        types = self.guest.bind(write(trees.select(nulls))).types
-        schema = self.guest.engine.arrow_schema([name for name, _ in self.query.columns], types)
+        types = self.snapshot.bind(write(trees.select(nulls))).types
+        schema = self.snapshot.client.arrow_schema([name for name, _ in self.query.columns], types)
         branches = [
             self._branch_values(branch, coded_branch)
             for branch, coded_branch in zip(self.query.branches, coded.branches, strict=True)

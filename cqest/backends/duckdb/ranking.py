@@ -11,8 +11,8 @@ from sqlglot import exp
 
 from cqest.backends.duckdb import export
 from cqest.backends.duckdb.dialect import ascending, write
-from cqest.backends.duckdb.guest import Guest
 from cqest.backends.duckdb.scans import ScanColumn
+from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.model.coded import Codes
 from cqest.sql import trees
 
@@ -28,7 +28,7 @@ class Equality(Enum):
 
 
 def rank(
-    guest: Guest,
+    snapshot: Snapshot,
     columns: Sequence[ScanColumn],
     equality: Equality,
     parameters: Mapping[str, object],
@@ -46,7 +46,7 @@ def rank(
     window = exp.Window(this=trees.call("dense_rank"), order=exp.Order(expressions=[*map(ascending, keys)]))
     outputs = [place, trees.cast(window, trees.named_type("INTEGER"))]
     numbered = values.rename_columns(["value"]).append_column("place", pa.array(np.arange(len(values))))
-    with guest.engine.lend(numbered) as name:
+    with snapshot.client.lend(numbered) as name:
         parts = [trees.select([place, export.restored(value, type_)], [trees.verbatim(name)])]
         if equality is Equality.COLLATED:
             # Arrow has dropped the collations. These bring them back, and read no row.
@@ -55,7 +55,9 @@ def rank(
                 for column in columns
             )
         rows = trees.from_item(trees.union_all(parts), "cq_values", ["place", "value"])
-        ranked = guest.table(write(trees.select(outputs, [rows], trees.is_not_null(value))), parameters, part)
+        ranked = snapshot.table(
+            write(trees.select(outputs, [rows], trees.is_not_null(value))), parameters, part
+        )
     ranks = np.full(len(values), -1, np.int32)
     ranks[ranked.column(0).to_numpy()] = ranked.column(1).to_numpy() - 1
     return ranks

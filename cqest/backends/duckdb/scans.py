@@ -14,7 +14,8 @@ from sqlglot import exp
 
 from cqest.backends.duckdb import export
 from cqest.backends.duckdb.dialect import ascending, data_type, write
-from cqest.backends.duckdb.guest import FailedOnData, Guest
+from cqest.backends.duckdb.failures import FailedOnData
+from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.encoding.columns import MAX_ROWS, ArrowColumn, IntegerColumn
 from cqest.model.errors import LimitError, QueryError, UnsupportedError
 from cqest.model.query import Atom, Conjunction, Variable
@@ -96,25 +97,25 @@ class Scan:
         for column in self.columns.values():
             column.data = type(column.data)()
 
-    def read(self, guest: Guest, parameters: Mapping[str, object], held: int, guarded: bool) -> None:
+    def read(self, snapshot: Snapshot, parameters: Mapping[str, object], held: int, guarded: bool) -> None:
         """Fill the columns, given that earlier scans hold `held` bytes.
 
         If `guarded`, a column that fails on some row raises `FailedOnData`, and does not fail the statement.
         """
-        guest.control.report(f"reading {self.atoms[0].name}")
+        snapshot.control.report(f"reading {self.atoms[0].name}")
         if not self.columns:
             count = trees.select([trees.count_rows()], [self.source], self._where())
-            ((self.rows,),) = guest.rows(write(count), parameters, self.part)
-            guest.control.check()
+            ((self.rows,),) = snapshot.rows(write(count), parameters, self.part)
+            snapshot.control.check()
             return
         columns = list(self.columns.values())
         if any(isinstance(column.data, ArrowColumn) for column in columns):
             select = write(trees.select([column.value for column in columns], [self.source]))
-            for column, type_ in zip(columns, guest.bind(select, parameters).types, strict=True):
+            for column, type_ in zip(columns, snapshot.bind(select, parameters).types, strict=True):
                 column.bound_type = type_
-        tried = [column for column in columns if guarded and self._can_try(guest, column, parameters)]
+        tried = [column for column in columns if guarded and self._can_try(snapshot, column, parameters)]
         row_bytes = 4 * len(columns)  # At the least: each row has a code, or a place in a sample's source.
-        max_rows = min(MAX_ROWS, guest.control.memory // row_bytes)
+        max_rows = min(MAX_ROWS, snapshot.control.memory // row_bytes)
 
         def take(batch: pa.RecordBatch) -> None:
             if tried and batch.column(len(columns)).null_count:
@@ -123,7 +124,7 @@ class Scan:
             if self.rows > MAX_ROWS:
                 raise TooManyRows(f"{self.part} has more than {MAX_ROWS:,} rows; filter it further")
             try:
-                guest.control.reserve(
+                snapshot.control.reserve(
                     held + max(self.nbytes + batch.nbytes, self.rows * row_bytes), self.part
                 )
             except LimitError as error:
@@ -131,7 +132,7 @@ class Scan:
             for column, chunk in zip(columns, batch.columns, strict=False):
                 column.data.append(chunk, max_rows)
 
-        schema = guest.scan(write(self._select(columns, tried)), parameters, self.part, max_rows, take)
+        schema = snapshot.scan(write(self._select(columns, tried)), parameters, self.part, max_rows, take)
         for column, arrow_field in zip(columns, schema, strict=False):
             column.data.finish(arrow_field)
         if any(isinstance(column.data, IntegerColumn) and column.data.high for column in self._null_members):
@@ -146,11 +147,11 @@ class Scan:
             self.columns[value, integer] = found
         return found
 
-    def _can_try(self, guest: Guest, column: ScanColumn, parameters: Mapping[str, object]) -> bool:
+    def _can_try(self, snapshot: Snapshot, column: ScanColumn, parameters: Mapping[str, object]) -> bool:
         if _is_stored(column.value):
             return False
         try:
-            guest.bind(write(trees.select([_null_if_failing(column.value)], [self.source])), parameters)
+            snapshot.bind(write(trees.select([_null_if_failing(column.value)], [self.source])), parameters)
         except QueryError:  # TRY takes no subquery.
             return False
         return True

@@ -6,15 +6,16 @@ from collections.abc import Mapping, Sequence
 
 import duckdb
 
-from cqest.backends.duckdb.engine import Parameters, Signature
-from cqest.backends.duckdb.guest import Guest
+from cqest.backends.duckdb.client import Parameters
+from cqest.backends.duckdb.public_api import Signature
 from cqest.backends.duckdb.reading.tokens import check_limits, with_parameters_set_apart
+from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.model.errors import QueryError, UnsupportedError
 
 
-def validate(guest: Guest, text: str, params: Parameters) -> Signature:
+def validate(snapshot: Snapshot, text: str, params: Parameters) -> Signature:
     """The columns of `text`, if it is one query that only reads and `params` fits it."""
-    statement = _only_statement(guest.engine.conn, text)
+    statement = _only_statement(snapshot.client.conn, text)
     if statement.type == duckdb.StatementType.MULTI and "pivot" in text.lower():
         raise UnsupportedError(
             "a PIVOT that finds its own columns creates a type while it runs; list them with ON ... IN (...)"
@@ -23,7 +24,7 @@ def validate(guest: Guest, text: str, params: Parameters) -> Signature:
         raise QueryError(f"expected a read-only query, not a statement of type {statement.type.name}")
     _check_parameters(statement.named_parameters, params)
     spaced = with_parameters_set_apart(text) if params and "$" in text else text
-    signature = guest.bind(spaced, params, parsed=statement if spaced == text else None)
+    signature = snapshot.bind(spaced, params, parsed=statement if spaced == text else None)
     if signature.writes:
         raise QueryError("expected a read-only query, but this one changes a table or a sequence")
     return signature

@@ -30,7 +30,7 @@ _IDLE_TICKS = 40
 _GRACE = 0.3
 # Code that calls into DuckDB, and that DuckDB does not call back.
 _WAITING_MODULES = (
-    *(f"{__package__}.{name}" for name in ("engine", "public_api", "private_api")),
+    *(f"{__package__}.{name}" for name in ("client", "public_api", "private_api")),
     duckdb.DuckDBPyRelation.__module__,
     "duckdb._seam",
 )

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pytest
 
 import cqest
-from cqest.backends.duckdb import engine, private_api
-from cqest.backends.duckdb.engine import Engine
+from cqest.backends.duckdb import client, private_api
+from cqest.backends.duckdb.client import Client
 from tests.backends.duckdb.test_connection import CONFIG, api, pending  # noqa: F401
 
 needs_internals = pytest.mark.skipif(not private_api.works(), reason="this duckdb's internals are not used")
@@ -46,17 +46,17 @@ def test_collations(conn):
     )
     nested = "[one], [[two]], {'a': 1, 'b': one}, (1, one), "
     nested += "map([1], [one]), union_value(u := one), array_value(one)"
-    types = Engine(conn).bind(f"SELECT *, {nested} FROM t").types
+    types = Client(conn).bind(f"SELECT *, {nested} FROM t").types
     expected = [""] * 5 + ["nocase", "nocase.noaccent"] + [None] * 7
-    assert [engine.collation(type_) for type_ in types] == expected
+    assert [client.collation(type_) for type_ in types] == expected
 
 
 @pytest.mark.usefixtures("api")
 def test_numbered_and_named_parameters_in_one_dict(pending):  # noqa: F811
-    client, parameters = Engine(pending), {"1": "one", "2": 2, "Low": 0.5}
-    assert client.bind("SELECT $2 AS v", parameters).types == ["INTEGER"]
-    assert client.rows("SELECT $2, $1", parameters) == [(2, "one")]
-    assert client.table("SELECT $low AS v", parameters) == pa.table({"v": [0.5]})
+    statements, parameters = Client(pending), {"1": "one", "2": 2, "Low": 0.5}
+    assert statements.bind("SELECT $2 AS v", parameters).types == ["INTEGER"]
+    assert statements.rows("SELECT $2, $1", parameters) == [(2, "one")]
+    assert statements.table("SELECT $low AS v", parameters) == pa.table({"v": [0.5]})
 
 
 @pytest.mark.usefixtures("api")
@@ -72,10 +72,24 @@ def test_a_prepared_sample_with_collated_keys_after_an_unread_result(pending):  
 
 
 def test_a_parsed_constant_keeps_no_connection_alive(monkeypatch):
-    monkeypatch.setattr(engine, "_constant_statements", {})
+    monkeypatch.setattr(client, "_constant_statements", {})
     conn = duckdb.connect(config=CONFIG)
-    assert Engine(conn).constant_rows("SELECT 1") == [(1,)]
+    assert Client(conn).constant_rows("SELECT 1") == [(1,)]
     alive = weakref.ref(conn)
     del conn
     gc.collect()
     assert alive() is None
+
+
+@pytest.mark.parametrize("missing", ["parameters", "connection"])
+def test_a_relation_whose_internals_have_changed(conn, monkeypatch, missing):
+    conn.execute("CREATE TEMP TABLE t AS FROM range(5) r(x)")
+    relation = conn.sql("FROM t a, t b WHERE a.x > ?", params=[1])
+    if missing == "parameters":
+        monkeypatch.setattr("cqest.runtime.internals.ALLOWED", False)
+        assert cqest.estimate_cardinality(relation).value == 15
+    else:
+        monkeypatch.setattr(gc, "get_referents", lambda relation: [])
+        assert cqest.estimate_cardinality(relation, conn).value == 15
+        with pytest.raises(ValueError, match="another connection"):
+            cqest.estimate_cardinality(relation, conn.cursor())

@@ -1,4 +1,4 @@
-"""cqest as a guest: it sees what the connection sees, and leaves it as it was."""
+"""cqest sees what the connection sees, and leaves it as it was."""
 
 import gc
 import weakref
@@ -10,7 +10,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from cqest.backends.duckdb import engine, open_session, private_api, public_api
+from cqest.backends.duckdb import client, open_session, private_api, public_api
 from cqest.model.errors import CqestError, LimitError, QueryError, UnsupportedError
 from cqest.runtime.control import Control
 from tests.backends.duckdb.queries import atom, load, query
@@ -22,7 +22,7 @@ CONFIG = {"autoinstall_known_extensions": False}
 def api(request, monkeypatch):
     if request.param is private_api and not private_api.works():
         pytest.skip("the internals of this duckdb are not used")
-    monkeypatch.setattr(engine, "_api", lambda: request.param)
+    monkeypatch.setattr(client, "_api", lambda: request.param)
     return request.param
 
 
@@ -85,7 +85,7 @@ def test_a_refusal_leaves_the_transaction_alive(pending, text, error, message):
 def test_a_statement_that_does_not_bind_leaves_the_transaction_alive(pending):
     with open_session(pending, Control()) as session:
         for text in ("SELEC", "FROM missing"):
-            for run in (session.guest.bind, session.guest.rows):
+            for run in (session.snapshot.bind, session.snapshot.rows):
                 with pytest.raises(QueryError):
                     run(text)
 
@@ -104,9 +104,9 @@ def test_a_failing_scan_says_what_became_of_the_transaction(conn):
 
 def test_parameters(conn):
     with open_session(conn, Control()) as session:
-        assert session.guest.rows("SELECT $A, '$b'", {"a": 1, "b": 2}) == [(1, "$b")]
-        assert session.guest.bind("SELECT 1 AS one", {"a": 1})[:2] == (["one"], ["INTEGER"])
-        assert session.guest.bind("SELECT $a AS v", {"a": "text"})[:2] == (["v"], ["VARCHAR"])
+        assert session.snapshot.rows("SELECT $A, '$b'", {"a": 1, "b": 2}) == [(1, "$b")]
+        assert session.snapshot.bind("SELECT 1 AS one", {"a": 1})[:2] == (["one"], ["INTEGER"])
+        assert session.snapshot.bind("SELECT $a AS v", {"a": "text"})[:2] == (["v"], ["VARCHAR"])
         assert session.translate("SELECT ?, ?", (7, 8), rows=False).parameters == {"1": 7, "2": 8}
         with pytest.raises(QueryError, match=r"takes \$a, but params gives \$a, \$b"):
             session.translate("SELECT $a", {"a": 1, "b": 2}, rows=False)
@@ -126,9 +126,9 @@ def test_shadowing_and_local_settings_are_seen(conn):
 def test_one_snapshot(conn):
     conn.execute("CREATE TABLE t AS SELECT 1::BIGINT x; CREATE TABLE u AS FROM t")
     with open_session(conn, Control()) as session:
-        assert session.guest.rows("SELECT count(*) FROM t") == [(1,)]
+        assert session.snapshot.rows("SELECT count(*) FROM t") == [(1,)]
         conn.cursor().execute("INSERT INTO t VALUES (2); INSERT INTO u VALUES (2)")
-        assert session.guest.rows("SELECT count(*) FROM t, u") == [(1,)]
+        assert session.snapshot.rows("SELECT count(*) FROM t, u") == [(1,)]
     assert count(conn, "t, u") == 4
 
 
@@ -231,9 +231,9 @@ def test_tables_win_over_variables_and_cqests_variables_are_hidden(conn):
     t = pd.DataFrame({"x": [1]})  # noqa: F841
     conn.execute("CREATE TABLE t AS FROM range(2) r(x)")
     with open_session(conn, Control()) as session:
-        assert session.guest.rows("SELECT count(*) FROM t") == [(2,)]
+        assert session.snapshot.rows("SELECT count(*) FROM t") == [(2,)]
         with pytest.raises(QueryError, match="does not exist"):
-            session.guest.bind("FROM parameters")
+            session.snapshot.bind("FROM parameters")
 
 
 def test_files_and_registered_frames(conn, tmp_path):

@@ -34,7 +34,7 @@ def everything_is_large(monkeypatch):
 def small_batches(monkeypatch):
     monkeypatch.setattr(dictionaries, "_MANY_ROWS", 500)
     monkeypatch.setattr(hashing, "_BLOCK", 100)
-    monkeypatch.setattr("cqest.backends.duckdb.engine.BATCH_ROWS", 100)
+    monkeypatch.setattr("cqest.backends.duckdb.client.BATCH_ROWS", 100)
 
 
 def assert_counts(conn, sql, **options):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import duckdb
 
-from cqest.backends.duckdb.engine import Engine
+from cqest.backends.duckdb.client import Client
 from cqest.backends.duckdb.watchdog import HeldCtrlC
 from cqest.model.errors import LimitError
 
@@ -46,18 +46,18 @@ class Parse(NamedTuple):
     unmarked: set[str]
 
 
-def parse(engine: Engine, sql: str, *, marked: bool = False) -> Parse | None:
+def parse(client: Client, sql: str, *, marked: bool = False) -> Parse | None:
     """None unless the text is one query. The connection's settings take part, as they do when it is run."""
     with HeldCtrlC():
-        ((serialized,),) = engine.constant_rows(_SERIALIZE, [sql])
+        ((serialized,),) = client.constant_rows(_SERIALIZE, [sql])
     return at_any_depth(lambda: _loaded(serialized, marked))
 
 
-def spelling(engine: Engine, query: Node) -> str | None:
+def spelling(client: Client, query: Node) -> str | None:
     """DuckDB's text for a query, which is not always faithful. A cursor's failure aborts no transaction."""
     serialized = at_any_depth(lambda: json.dumps({"error": False, "statements": [{"node": query}]}))
     try:
-        with HeldCtrlC(), engine.conn.cursor() as cursor:
+        with HeldCtrlC(), client.conn.cursor() as cursor:
             return cursor.execute(_DESERIALIZE, [serialized]).fetchall()[0][0]
     except duckdb.Error:
         return None

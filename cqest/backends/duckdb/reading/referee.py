@@ -6,8 +6,8 @@ import copy
 
 from sqlglot import exp
 
+from cqest.backends.duckdb.client import Client
 from cqest.backends.duckdb.dialect import write
-from cqest.backends.duckdb.engine import Engine
 from cqest.backends.duckdb.reading import own_parse
 from cqest.backends.duckdb.reading.guided import guided_parse
 from cqest.backends.duckdb.reading.own_parse import COLUMN_MARK, Node, Parse
@@ -20,7 +20,7 @@ from cqest.sql.trees import Tree
 _KEPT_OPERATORS = frozenset({"+", "-", "*", "/", "%", "||", "~~", "~~*"})
 
 
-def read_as_written(engine: Engine, sql: str, own: Parse, meant: Node | None = None) -> Tree | None:
+def read_as_written(client: Client, sql: str, own: Parse, meant: Node | None = None) -> Tree | None:
     """The tree of `sql`, whose parse is `own`, if it means the query `meant`, or else what `sql` does."""
     try:
         tree = normal_form(guided_parse(sql, own))
@@ -28,7 +28,7 @@ def read_as_written(engine: Engine, sql: str, own: Parse, meant: Node | None = N
         printed = write(trees.rewritten(tree, _marked))
     except Exception:  # Besides its own errors, sqlglot raises others on what it misreads.
         return None
-    again = own_parse.parse(engine, printed, marked=True)
+    again = own_parse.parse(client, printed, marked=True)
     if again is None or not own_parse.are_equal(again.query, meant or own.query):
         return None
     if again.unmarked and not _unmarked_names(tree).issuperset(map(trees.fold, again.unmarked)):
@@ -36,11 +36,11 @@ def read_as_written(engine: Engine, sql: str, own: Parse, meant: Node | None = N
     return tree
 
 
-def read_respelled(engine: Engine, query: Node) -> Tree | None:
+def read_respelled(client: Client, query: Node) -> Tree | None:
     """The tree of DuckDB's own text for a query, which has one style of quoting and few special forms."""
-    sql = own_parse.spelling(engine, own_parse.at_any_depth(lambda: _with_operators_as_calls(query)))
-    own = own_parse.parse(engine, sql) if sql else None
-    return read_as_written(engine, sql, own, query) if sql and own else None
+    sql = own_parse.spelling(client, own_parse.at_any_depth(lambda: _with_operators_as_calls(query)))
+    own = own_parse.parse(client, sql) if sql else None
+    return read_as_written(client, sql, own, query) if sql and own else None
 
 
 def _marked(node: Tree) -> Tree | None:

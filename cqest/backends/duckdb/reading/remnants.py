@@ -6,8 +6,8 @@ import copy
 
 from sqlglot import exp
 
+from cqest.backends.duckdb.client import Client
 from cqest.backends.duckdb.dialect import write
-from cqest.backends.duckdb.engine import Engine
 from cqest.backends.duckdb.reading import own_parse
 from cqest.backends.duckdb.reading.own_parse import Node, descendants
 from cqest.backends.duckdb.reading.referee import read_respelled
@@ -18,7 +18,7 @@ _MOST_PARTS = 100
 _PART = "cq_part"
 
 
-def read_around_subqueries(engine: Engine, query: Node) -> Tree | None:
+def read_around_subqueries(client: Client, query: Node) -> Tree | None:
     """The tree with each smallest subquery or CTE that cannot be read left verbatim."""
     query = own_parse.at_any_depth(lambda: copy.deepcopy(query))
     parts = [
@@ -29,12 +29,12 @@ def read_around_subqueries(engine: Engine, query: Node) -> Tree | None:
     originals = own_parse.at_any_depth(lambda: copy.deepcopy(parts))
     verbatim: dict[str, Tree] = {}
     for part, original in reversed(list(zip(parts, originals, strict=True))):
-        if read_respelled(engine, part) is None and (sql := _faithful_spelling(engine, original)):
+        if read_respelled(client, part) is None and (sql := _faithful_spelling(client, original)):
             name = f"{_PART}{len(verbatim)}"
             verbatim[name] = _verbatim(sql, original, calls=False)
             part.clear()
-            part.update(_parsed(engine, f"SELECT * FROM {name}"))
-    tree = read_respelled(engine, query) if verbatim else None
+            part.update(_parsed(client, f"SELECT * FROM {name}"))
+    tree = read_respelled(client, query) if verbatim else None
 
     def restored(node: Tree) -> Tree | None:
         source = node.args.get("from_") if type(node) is exp.Select else None
@@ -43,21 +43,21 @@ def read_around_subqueries(engine: Engine, query: Node) -> Tree | None:
     return tree and trees.rewritten(tree, restored)
 
 
-def outline(engine: Engine, query: Node) -> tuple[Tree, bool]:
+def outline(client: Client, query: Node) -> tuple[Tree, bool]:
     """A SELECT that shows only what `query` aggregates, and whether that surely means what `query` does."""
     if query["type"] != "SELECT_NODE" or query["having"] or query["qualify"] or query["group_sets"]:
         return trees.verbatim(""), True
     limits = [modifier for modifier in query["modifiers"] if "LIMIT" in modifier["type"]]
-    bare = _parsed(engine, f"SELECT {_PART} WHERE {_PART}")
+    bare = _parsed(client, f"SELECT {_PART} WHERE {_PART}")
     holes = {name: bare[name] for name in ("select_list", "where_clause")}
     text = own_parse.spelling(
-        engine, query | holes | {"modifiers": [], "aggregate_handling": "STANDARD_HANDLING"}
+        client, query | holes | {"modifiers": [], "aggregate_handling": "STANDARD_HANDLING"}
     )
     before, _, rest = (text or "").partition(f"SELECT {_PART}")
     source, _, after = rest.partition(f" WHERE {_PART}")
 
     def spelled(node: Node) -> Tree:
-        sql = own_parse.spelling(engine, bare | {"select_list": [node | {"alias": ""}], "where_clause": None})
+        sql = own_parse.spelling(client, bare | {"select_list": [node | {"alias": ""}], "where_clause": None})
         return _verbatim((sql or "").removeprefix("SELECT "), node, calls=True)
 
     def shown(node: Node) -> Tree:
@@ -86,7 +86,7 @@ def outline(engine: Engine, query: Node) -> tuple[Tree, bool]:
         where=exp.Where(this=spelled(query["where_clause"])) if query["where_clause"] else None,
         sample=trees.verbatim(after) if after else None,
     )
-    again = own_parse.parse(engine, write(select))
+    again = own_parse.parse(client, write(select))
     is_sure = again is not None and own_parse.are_equal(
         again.query, query | {"modifiers": [], "aggregate_handling": "STANDARD_HANDLING"}
     )
@@ -100,15 +100,15 @@ def outline(engine: Engine, query: Node) -> tuple[Tree, bool]:
     return select, is_sure
 
 
-def _parsed(engine: Engine, sql: str) -> Node:
-    parse = own_parse.parse(engine, sql)
+def _parsed(client: Client, sql: str) -> Node:
+    parse = own_parse.parse(client, sql)
     assert parse is not None
     return parse.query
 
 
-def _faithful_spelling(engine: Engine, query: Node) -> str | None:
-    sql = own_parse.spelling(engine, query)
-    again = own_parse.parse(engine, sql) if sql else None
+def _faithful_spelling(client: Client, query: Node) -> str | None:
+    sql = own_parse.spelling(client, query)
+    again = own_parse.parse(client, sql) if sql else None
     return sql if again and own_parse.are_equal(again.query, query) else None
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cqest.backends.duckdb.engine import Engine
+from cqest.backends.duckdb.client import Client
 from cqest.backends.duckdb.reading import own_parse
 from cqest.backends.duckdb.reading.own_parse import Node
 from cqest.backends.duckdb.reading.referee import read_as_written, read_respelled
@@ -16,15 +16,15 @@ _LONGEST_REMEMBERED = 20_000
 _remembered: dict[str, Statement] = {}
 
 
-def read(engine: Engine, sql: str) -> Statement | None:
+def read(client: Client, sql: str) -> Statement | None:
     if known := _remembered.get(sql):
         return known
-    own = own_parse.parse(engine, sql)
+    own = own_parse.parse(client, sql)
     if own is None:
         return None
-    as_written = read_as_written(engine, sql, own)
-    tree = as_written or read_respelled(engine, own.query) or read_around_subqueries(engine, own.query)
-    shown, is_sure = (tree, True) if tree else outline(engine, own.query)
+    as_written = read_as_written(client, sql, own)
+    tree = as_written or read_respelled(client, own.query) or read_around_subqueries(client, own.query)
+    shown, is_sure = (tree, True) if tree else outline(client, own.query)
     nodes = [part.node for part in own.parts]
     calls = [node for node in nodes if "function_name" in node and not node.get("is_operator")]
     statement = Statement(

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import duckdb
 
-from cqest.backends.duckdb.engine import Engine
+from cqest.backends.duckdb.client import Client
 from cqest.backends.duckdb.reading import own_parse
 from cqest.backends.duckdb.reading.own_parse import Parse
 from cqest.sql import trees
@@ -17,9 +17,9 @@ _OPENING, _CLOSING = (b"(", b"[", b"{", b"case"), (b")", b"]", b"}", b"end")
 _AFTER_FROM = (b"select", b"where", b"group", b"having", b"order", b"window", b"qualify", b"limit", b"union")
 
 
-def embedded(engine: Engine, sql: str) -> Tree:
+def embedded(client: Client, sql: str) -> Tree:
     """The text without its semicolons. Each `?` gets its number, as a statement may hold the text twice."""
-    own = own_parse.parse(engine, sql)
+    own = own_parse.parse(client, sql)
     assert own is not None
     numbers = _parameter_numbers(own)
     pieces = [

@@ -15,7 +15,6 @@ from duckdb.sqltypes import DuckDBPyType
 from cqest.backends.duckdb import private_api, public_api
 from cqest.backends.duckdb.public_api import Signature, Values
 from cqest.backends.duckdb.scope import Scope
-from cqest.backends.duckdb.scope import callers_scope as callers_scope
 from cqest.backends.duckdb.watchdog import HeldCtrlC
 from cqest.runtime.control import OutOfTime
 
@@ -23,6 +22,7 @@ Parameters = Mapping[str, object] | Sequence[object] | None
 Result = TypeVar("Result")
 
 BATCH_ROWS = 1 << 17
+TRANSACTION_ID = "SELECT system.main.txid_current()"
 
 _constant_statements: dict[str, duckdb.Statement] = {}
 
@@ -32,7 +32,7 @@ def _api() -> ModuleType:
     return private_api if private_api.works() else public_api
 
 
-class Engine:
+class Client:
     """Binds and runs statements as if `scope` had called `conn.sql`.
 
     Of named `parameters`, each statement gets those that it uses.
@@ -65,6 +65,13 @@ class Engine:
         if sql not in _constant_statements:
             _constant_statements[sql] = self._parse(sql)
         return self.conn.execute(_constant_statements[sql], values).fetchall()
+
+    def takes_parameters(self, sql: str) -> bool:
+        return ("$" in sql or "?" in sql) and bool(self._parse(sql).named_parameters)
+
+    def in_transaction(self) -> bool:
+        """Outside one, each statement has a new id."""
+        return self.constant_rows(TRANSACTION_ID) == self.constant_rows(TRANSACTION_ID)
 
     def table(self, sql: str, parameters: Parameters = None) -> pa.Table:
         return self._when_free(_api().table, self.scope, sql, self._used(sql, parameters), BATCH_ROWS)
@@ -111,7 +118,7 @@ class Engine:
             return None
         if not isinstance(parameters, Mapping):
             return list(parameters)
-        if "$" not in sql and "?" not in sql:
+        if not self.takes_parameters(sql):
             return None
         used = {name.lower() for name in self._parse(sql).named_parameters}
         return {str(name): value for name, value in parameters.items() if str(name).lower() in used} or None
@@ -120,9 +127,3 @@ class Engine:
 def collation(type_: DuckDBPyType) -> str | None:
     """The collation of a bound type: empty for none, and None if it lies inside a nested type."""
     return _api().collation(type_)
-
-
-def relation_parts(relation: duckdb.DuckDBPyRelation) -> tuple[duckdb.DuckDBPyConnection, str, Parameters]:
-    """A relation's connection, text and parameter values. The text is valid while the relation lives."""
-    inner: Any = relation
-    return inner._con, *inner._statement()
