@@ -170,6 +170,17 @@ def test_a_remembered_translation_follows_parameters_and_macros(conn):
         count(conn, "SELECT DISTINCT f(src) FROM e")
 
 
+def test_a_view_in_a_nested_schema_reads_its_own_tables(conn):
+    for rows, schema in enumerate(["dev", "sales", "dev.sales", "dev.main"], 1):
+        conn.execute(f"CREATE SCHEMA {schema}; CREATE TABLE {schema}.e AS FROM range({rows}) t(src)")
+    conn.execute(
+        "CREATE VIEW dev.sales.v AS SELECT a.src FROM e a, e b; CREATE VIEW dev.main.v AS FROM e a, e b"
+    )
+    for sql in ("FROM dev.sales.v", "FROM memory.dev.sales.v, dev.sales.e", "FROM dev.main.v"):
+        assert_like_duckdb(conn, sql)
+    assert fallbacks(translated(conn, "FROM dev.sales.v")) == {}
+
+
 def test_large_queries_stay_on_the_fast_path(conn):
     chain = "FROM e e0" + "".join(f" JOIN e e{n} ON e{n}.src = e{n - 1}.dst" for n in range(1, 200))
     query = translated(conn, f"{chain} WHERE e0.src IN ({', '.join(map(str, range(10_000)))})")

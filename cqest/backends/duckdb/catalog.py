@@ -14,6 +14,7 @@ from cqest.backends.duckdb.client import collation
 from cqest.backends.duckdb.dialect import data_type, write
 from cqest.backends.duckdb.public_api import Signature
 from cqest.backends.duckdb.reading import statement, tokens
+from cqest.backends.duckdb.schemas import SCHEMAS, schema_paths
 from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.model.errors import QueryError
 from cqest.model.query import ROW
@@ -22,11 +23,10 @@ from cqest.sql.catalog import ColumnInfo, Function, Path, Relation, Statement, V
 from cqest.sql.trees import Tree
 
 _VIEWS = """
-SELECT database_name, schema_name, view_name, sql,
-       temporary OR (database_name = system.main.current_database()
-                     AND schema_name = system.main.current_schema())
-FROM system.main.duckdb_views() WHERE NOT internal AND sql <> '' ORDER BY temporary DESC, 1, 2, 3
+SELECT schema_oid, view_name, sql, temporary, system.main.current_database(), system.main.current_schema()
+FROM system.main.duckdb_views() WHERE NOT internal AND sql <> '' ORDER BY temporary DESC, 1, 2
 """
+_TEMPORARY = ("temp", "main")
 _ROW_ID = "rowid"
 _TEXT = {exp.DType.VARCHAR, exp.DType.JSON}
 
@@ -71,9 +71,9 @@ class DuckDBCatalog:
         return max((int(rows) for rows in estimates if rows.isdecimal()), default=0)
 
     def relation(self, path: Path, home: Path | None) -> Relation | None:
-        if home and len(path) < 3:
+        if home and (len(path) < 3 or len(home) > 2):
             # A view looks for a table among the temporary ones, and then in its own schema.
-            places = [("temp", "main"), home] if len(path) == 1 else []
+            places = [_TEMPORARY, home] if len(path) == 1 else []
             return next(filter(None, (self.relation((*place, *path), None) for place in places)), None)
         folded = tuple(map(trees.fold, path))
         # Only a stored table has a `rowid`, and asking for that is far quicker than listing the views.
@@ -113,10 +113,15 @@ class DuckDBCatalog:
 
     @cached_property
     def _views(self) -> list[tuple[Path, View]]:
+        views = self._snapshot.rows(_VIEWS)
+        paths = schema_paths(self._snapshot.rows(SCHEMAS)) if any(not view[3] for view in views) else {}
         found: list[tuple[Path, View]] = []
-        for database, schema, name, definition, is_local in self._snapshot.rows(_VIEWS):
-            place = (trees.fold(database), trees.fold(schema))
-            found.append((place, View(name, tokens.view_query(definition), None if is_local else place)))
+        for schema, name, definition, is_temporary, *current in views:
+            place = paths.get(schema, _TEMPORARY)
+            # The current schema is known by its last name alone.
+            namesakes = [path for path in paths.values() if [path[0], path[-1]] == current]
+            home = None if is_temporary or namesakes == [place] else place
+            found.append((tuple(map(trees.fold, place)), View(name, tokens.view_query(definition), home)))
         return found
 
     @cached_property
