@@ -9,8 +9,10 @@ import argparse
 import itertools
 import sys
 from collections import Counter
+from contextlib import nullcontext
 
 from benchmarks.workloads import connect
+from tests.backends.in_engine.forcing import every_rank_tried
 from tests.sql.differential import outcomes
 
 
@@ -18,9 +20,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--queries", type=int, default=20_000, help="how many queries to compare")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--in-engine", action="store_true", help="as if no keys fitted in memory")
     arguments = parser.parse_args()
     tally: Counter[str] = Counter()
-    with connect(threads=1) as conn:
+    with connect(threads=1) as conn, every_rank_tried() if arguments.in_engine else nullcontext():
         for outcome in outcomes(conn, itertools.count(arguments.first_seed)):
             tally[outcome.verdict] += 1
             tally["with answers"] += outcome.answers > 0

@@ -12,10 +12,11 @@ import duckdb
 import pyarrow as pa
 from sqlglot import exp
 
+from cqest.api.in_engine import InEngine
 from cqest.backends.duckdb import FailedOnData, Loaded, Session, open_session
 from cqest.counting import race
 from cqest.execution.problem import QueryProblem
-from cqest.model.errors import CqestError
+from cqest.model.errors import CqestError, LimitError
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, flag, whole_number
 from cqest.model.plan import Plan
@@ -24,7 +25,7 @@ from cqest.planning.describe import describe
 from cqest.planning.plan import QueryPlan
 from cqest.planning.planner import outline
 from cqest.relations.query import AtomTables
-from cqest.runtime.control import Control, controlled
+from cqest.runtime.control import Control, OutOfTime, controlled
 
 Sql = str | duckdb.DuckDBPyRelation | exp.Expr
 Connection = duckdb.DuckDBPyConnection | None
@@ -66,7 +67,7 @@ def estimate_cardinality(
         return PreparedQuery(query, loaded, control)._estimate(plan, options, control)
 
     with controlled(options) as control:
-        return _or_as_written(count)
+        return _or_in_engine(count, lambda why: InEngine(sql, conn, params, control, why).count(options))
 
 
 def sample_answers(
@@ -93,7 +94,9 @@ def sample_answers(
         return prepared._sample(n, replace, options, control)
 
     with controlled(options) as control:
-        return _or_as_written(sample)
+        return _or_in_engine(
+            sample, lambda why: InEngine(sql, conn, params, control, why).sample(n, replace, options)
+        )
 
 
 def explain(
@@ -109,8 +112,9 @@ def explain(
     After `timeout` seconds it raises `LimitError`.
     """
     with controlled(Options(timeout=timeout, progress=progress)) as control:
-        return _or_as_written(
-            lambda translate: _read(sql, conn, params, control, translate, rows=False)._explain(control)
+        return _or_in_engine(
+            lambda translate: _read(sql, conn, params, control, translate, rows=False)._explain(control),
+            lambda why: InEngine(sql, conn, params, control, why).explain(),
         )
 
 
@@ -204,6 +208,17 @@ class PreparedQuery:
             found, by_branch = len(answers), problem.split(answers)
             del problem, answers  # Their memory is free for the rows.
             return self._loaded.decode(found, by_branch, control)
+
+
+def _or_in_engine(attempt: Callable[[Translate], Result], in_engine: Callable[[str], Result]) -> Result:
+    """What does not fit in memory continues inside DuckDB, once the attempt has let go of its arrays."""
+    try:
+        return _or_as_written(attempt)
+    except OutOfTime:
+        raise
+    except LimitError as error:
+        refusal = str(error)
+    return in_engine(refusal)
 
 
 def _or_as_written(attempt: Callable[[Translate], Result]) -> Result:

@@ -65,6 +65,11 @@ SKETCH_CLASS_BYTES = 64  # a class of trees
 SKETCH_RECORD_BYTES = 112  # a back-pointer, held in pieces and then once more as a whole
 KERNEL_CALL_WORK = 50_000_000  # a call of a kernel, between two looks at the clock
 
+# Statements that run inside the database, when the keys do not fit in memory.
+ENGINE_ROW_WORK = 200  # a row that is scanned, joined and grouped
+ENGINE_JOINED_WORK = 30  # a row of the join, when the query runs as it is written
+ENGINE_TRIAL_WORK = 10_000  # a trial, beside its share of the scans
+
 # The models of cqest.automata.
 DFA_ROW_WORK = 10  # a transition at one position
 WORD_POSITION_BYTES = 2_000  # a position of a word

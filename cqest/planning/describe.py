@@ -19,24 +19,34 @@ _SEARCH_STEPS = 200_000
 
 def describe(query: Query, planned: QueryPlan, tables: Sequence[Sequence[Table]], *, exact: bool) -> Plan:
     """`tables` has the atoms of each branch. Unless `exact`, it is the plan's walk that runs."""
-    names = _variable_names(query)
+    names = variable_names(query)
     branches = tuple(
         _branch(planned, index, tables[index], frozenset(branch.head), names, exact)
         for index, branch in enumerate(query.branches)
     )
     overlap = len({branch.group for branch in query.branches}) < len(branches)
-    atoms = [atom for branch in query.branches for atom in (*branch.atoms, *branch.absent)]
     return Plan(
         counted=query.counted,
         width=max(branch.width for branch in branches),
         method="exact" if exact else "walk",
         reason=_why_exact(planned, overlap) if exact else _why_walk(planned, overlap, branches),
         branches=branches,
-        fallbacks=tuple(dict.fromkeys(f"{atom.name}: {atom.fallback}" for atom in atoms if atom.fallback)),
+        fallbacks=fallbacks(query),
     )
 
 
-def _variable_names(query: Query) -> list[str]:
+def fallbacks(query: Query) -> tuple[str, ...]:
+    atoms = [atom for branch in query.branches for atom in (*branch.atoms, *branch.absent)]
+    return tuple(dict.fromkeys(f"{atom.name}: {atom.fallback}" for atom in atoms if atom.fallback))
+
+
+def width_of(atoms: Sequence[Sequence[int]]) -> int:
+    """The hypertree width of atoms with these variables."""
+    edges = [variables for variables in atoms if variables]
+    return least_width(dict(enumerate(edges)), _SEARCH_STEPS).width if edges else 1
+
+
+def variable_names(query: Query) -> list[str]:
     """A variable that joins plain columns is named by the first two, as in `a.dst=b.src`."""
     columns: list[list[str]] = [[] for _ in query.variables]
     for atom in (atom for branch in query.branches for atom in branch.atoms):
@@ -57,8 +67,7 @@ def _branch(
     names: list[str],
     exact: bool,
 ) -> PlanBranch:
-    edges = [atom.variables for atom in atoms if atom.variables]
-    width = least_width(dict(enumerate(edges)), _SEARCH_STEPS).width if edges else 1
+    width = width_of([atom.variables for atom in atoms])
     if planned.sum_tree is not None:
         return PlanBranch(root=_nodes(planned.sum_tree, atoms, head, names), width=width, checks=())
     branch = planned.branches[index]

@@ -137,28 +137,30 @@ class Decoder:
         result = self.evaluator.evaluate(expressions, inputs, rows, _PART, collated=True)
         places = {column: place for place, column in enumerate(outputs)}
         for place, i in enumerate(fragile, len(outputs)):
-            self._refuse_changed(i, result.select([places[i], place]))
+            refuse_changed(
+                self.evaluator, self.schema[i].name, self.types[i], result.select([places[i], place])
+            )
         return {column: result.column(place) for column, place in places.items()}
 
-    def _refuse_changed(self, column: int, exported_and_spelled: pa.Table) -> None:
-        """Read the exported values back, to see whether they still say the same."""
-        type_ = self.types[column]
-        exported, spelled = trees.column("cq_exported"), trees.column("cq_spelled")
-        read_back = export.spelling(trees.cast(exported, data_type(type_), exp.TryCast))
-        differs = trees.binary(read_back, exp.NullSafeNEQ, spelled)
-        changed = self.evaluator.query(
-            lambda source: trees.select([trees.call("decode", spelled)], [source], differs, limit=1),
-            exported_and_spelled.rename_columns([exported.name, spelled.name]),
-            _PART,
-        ).column(0)
-        if len(changed):
-            setting = (
-                "" if "interval" in export.leaves(type_) else ", or SET arrow_lossless_conversion = true"
-            )
-            raise UnsupportedError(
-                f"Arrow would change the value {changed[0]} of the {type_} column "
-                f"{self.schema[column].name!r}; cast the column to VARCHAR{setting}"
-            )
+
+def refuse_changed(
+    evaluator: Evaluator, name: str, type_: DuckDBPyType, exported_and_spelled: pa.Table
+) -> None:
+    """Read the exported values back, to see whether they still say the same."""
+    exported, spelled = trees.column("cq_exported"), trees.column("cq_spelled")
+    read_back = export.spelling(trees.cast(exported, data_type(type_), exp.TryCast))
+    differs = trees.binary(read_back, exp.NullSafeNEQ, spelled)
+    changed = evaluator.query(
+        lambda source: trees.select([trees.call("decode", spelled)], [source], differs, limit=1),
+        exported_and_spelled.rename_columns([exported.name, spelled.name]),
+        _PART,
+    ).column(0)
+    if len(changed):
+        setting = "" if "interval" in export.leaves(type_) else ", or SET arrow_lossless_conversion = true"
+        raise UnsupportedError(
+            f"Arrow would change the value {changed[0]} of the {type_} column "
+            f"{name!r}; cast the column to VARCHAR{setting}"
+        )
 
 
 def _refuse_inexact_inputs(source: BranchValues, output: Tree, name: str) -> None:

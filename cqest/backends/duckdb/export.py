@@ -53,6 +53,11 @@ def has_many_spellings(type_: exp.DataType) -> bool:
     return not _MANY_SPELLINGS.isdisjoint(_kinds(type_))
 
 
+def has_one_equality(type_: exp.DataType) -> bool:
+    """Whether DuckDB's joins, groups, sorts and hashes are known to agree on which values are equal."""
+    return _kinds(type_).isdisjoint({_T.UNION, _T.VARIANT, _T.GEOMETRY, _T.USERDEFINED})
+
+
 def holds_union(type_: exp.DataType) -> bool:
     """Arrow cannot tell a UNION whose member is NULL from NULL, so these are never read back from it."""
     return _T.UNION in _kinds(type_)

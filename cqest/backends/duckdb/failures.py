@@ -6,6 +6,7 @@ import duckdb
 
 from cqest.backends.duckdb.client import TRANSACTION_ID, Client
 from cqest.model.errors import CqestError, LimitError, QueryError
+from cqest.runtime.control import OutOfTime
 
 _DATA_ERRORS = ("Conversion Error", "Out of Range Error", "Invalid Input Error", "Not implemented Error")
 
@@ -41,7 +42,7 @@ def translated(error: BaseException, part: str, aftermath: str = "") -> BaseExce
     if is_interruption(error):
         if isinstance(error, RuntimeError):
             return KeyboardInterrupt()
-        return LimitError(f"DuckDB was stopped during {part}: {error}{aftermath}")
+        return OutOfTime(f"DuckDB was stopped during {part}: {error}{aftermath}")
     if isinstance(error, MemoryError) or str(error).startswith("Out of Memory Error"):
         return LimitError(f"{part} does not fit in memory: {error}{aftermath}")
     if isinstance(error, duckdb.ConnectionException | duckdb.ResourceInUseException):

@@ -61,8 +61,10 @@ class _Sample:
     def finish_with(self, listing: Listing | None) -> None:
         if listing is None:
             return
+        if not self.replace:  # The listing may name an answer otherwise than the walk did.
+            self.parts, self.found = [], 0
         if not self.replace and listing.count < RANKABLE:
-            size = min(self.n + self.found, listing.count)
+            size = min(self.n, listing.count)
             self.control.reserve(_ANSWER_BYTES * size, f"a sample of {size:,} answers")
             if size:
                 ranks = self.rng.choice(listing.count, size, replace=False)

@@ -1,0 +1,86 @@
+"""The route of a call whose keys do not fit in memory: it continues inside the database, which spills."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Callable
+from dataclasses import dataclass
+from dataclasses import replace as changed
+from functools import partial
+from typing import TypeVar
+
+import duckdb
+import pyarrow as pa
+
+from cqest.backends.duckdb import open_session
+from cqest.backends.duckdb.client import Parameters
+from cqest.backends.duckdb.in_engine import DuckDBEngine
+from cqest.backends.duckdb.session import Sql
+from cqest.backends.in_engine.problem import EngineProblem
+from cqest.counting import race
+from cqest.model.errors import CqestError, LimitError, QueryError
+from cqest.model.estimate import Estimate
+from cqest.model.options import Options
+from cqest.model.plan import Plan
+from cqest.planning.describe_in_engine import describe_in_engine
+from cqest.runtime.control import Control
+
+Result = TypeVar("Result")
+
+_REASON = "keys that do not fit in memory, in a form that is not summed inside the database"
+_TRIALS_TIMES_EPSILON_SQUARED = 5  # Enough for a count, unless most of the bound is not answers.
+_TRIALS_AN_ANSWER = 2
+
+
+@dataclass(frozen=True)
+class InEngine:
+    """`refusal` says what did not fit. Each attempt has a snapshot of its own, since a failure ends one."""
+
+    sql: Sql
+    conn: duckdb.DuckDBPyConnection | None
+    params: Parameters
+    control: Control
+    refusal: str
+
+    def count(self, options: Options) -> Estimate:
+        def task(problem: EngineProblem, control: Control) -> Estimate:
+            return race.count(problem, options, control, problem.query.after_limit)
+
+        trials = _TRIALS_TIMES_EPSILON_SQUARED / max(options.epsilon, 1e-3) ** 2
+        return self._run(task, options.method, trials, rows=False)
+
+    def sample(self, n: int, replace: bool, options: Options) -> pa.Table:
+        def task(problem: EngineProblem, control: Control) -> pa.Table:
+            return problem.decode(race.sample(problem, n, options, control, replace=replace))
+
+        return self._run(task, options.method, _TRIALS_AN_ANSWER * n, rows=True)
+
+    def explain(self) -> Plan:
+        return self._run(lambda problem, _: describe_in_engine(problem, self.refusal), "auto", 0, rows=False)
+
+    def _run(
+        self, task: Callable[[EngineProblem, Control], Result], method: str, trials: float, *, rows: bool
+    ) -> Result:
+        if method == "fpras":
+            raise LimitError(f"{self.refusal}. The other methods can continue inside DuckDB")
+        gc.collect()  # The arrays that did not fit.
+        for first in (True, False):
+            with open_session(self.conn, self.control) as session:
+                as_written = partial(session.translate_whole, self.sql, self.params, _REASON, rows=rows)
+                query = session.translate(self.sql, self.params, rows=rows) if first else as_written()
+                if session.snapshot.in_users_transaction:
+                    raise LimitError(
+                        f"{self.refusal}. Outside your transaction, which a statement that runs out of "
+                        "memory would abort, cqest can continue inside DuckDB"
+                    )
+                engine = DuckDBEngine(session.snapshot, query)
+                problem = EngineProblem(engine, query, as_written, trials)
+                try:
+                    return task(problem, changed(self.control, threads=1))
+                except (LimitError, QueryError) as error:
+                    if error is not engine.failure:
+                        raise
+                    failure: CqestError = error.with_traceback(None)
+                    if problem.runs_as_written:
+                        break
+        raise type(failure)(f"{self.refusal}. Nor could DuckDB go on by itself: {failure}")
