@@ -15,7 +15,7 @@ import pyarrow as pa
 from cqest.backends.duckdb import open_session
 from cqest.backends.duckdb.client import Parameters
 from cqest.backends.duckdb.in_engine import DuckDBEngine
-from cqest.backends.duckdb.session import Sql
+from cqest.backends.duckdb.session import Session, Sql
 from cqest.backends.in_engine.problem import EngineProblem
 from cqest.counting import race
 from cqest.model.errors import CqestError, LimitError, QueryError
@@ -61,18 +61,12 @@ class InEngine:
     def _run(
         self, task: Callable[[EngineProblem, Control], Result], method: str, trials: float, *, rows: bool
     ) -> Result:
-        if method == "fpras":
-            raise LimitError(f"{self.refusal}. The other methods can continue inside DuckDB")
-        gc.collect()  # The arrays that did not fit.
         for first in (True, False):
             with open_session(self.conn, self.control) as session:
                 as_written = partial(session.translate_whole, self.sql, self.params, _REASON, rows=rows)
                 query = session.translate(self.sql, self.params, rows=rows) if first else as_written()
-                if session.snapshot.in_users_transaction:
-                    raise LimitError(
-                        f"{self.refusal}. Outside your transaction, which a statement that runs out of "
-                        "memory would abort, cqest can continue inside DuckDB"
-                    )
+                self._refuse_if_barred(session, method)
+                gc.collect()  # The arrays that did not fit.
                 engine = DuckDBEngine(session.snapshot, query)
                 problem = EngineProblem(engine, query, as_written, trials)
                 try:
@@ -84,3 +78,12 @@ class InEngine:
                     if problem.runs_as_written:
                         break
         raise type(failure)(f"{self.refusal}. Nor could DuckDB go on by itself: {failure}")
+
+    def _refuse_if_barred(self, session: Session, method: str) -> None:
+        if method == "fpras":
+            raise LimitError(f"{self.refusal}. The other methods can continue inside DuckDB")
+        if session.snapshot.in_users_transaction:
+            raise LimitError(
+                f"{self.refusal}. Outside your transaction, which a statement that runs out of memory "
+                "would abort, cqest can continue inside DuckDB"
+            )

@@ -12,8 +12,6 @@ from fnmatch import fnmatchcase
 from itertools import pairwise
 from pathlib import Path
 
-import duckdb
-
 from cqest.model.errors import CqestWarning
 from cqest.runtime.textfiles import read_text
 
@@ -85,6 +83,8 @@ def _statements(text: str) -> Iterator[str]:
 
 def _token_offsets(encoded: bytes) -> Iterator[int]:
     """Where DuckDB's tokens start, without comments, in a text that ends with a semicolon of its own."""
+    import duckdb  # Not at the top, so that --help stays quick.
+
     done = 0
     while done < len(encoded):
         *tokens, (last, _) = duckdb.tokenize(encoded[done:].decode())

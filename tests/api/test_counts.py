@@ -120,7 +120,8 @@ def test_bags_that_do_not_fit_are_refused_and_the_walk_still_counts(conn):
     conn.execute("CREATE TABLE edge AS SELECT i AS src, j AS dst FROM range(150) a(i), range(150) b(j)")
     conn.execute("SET memory_limit = '60MB'")
     with pytest.raises(cqest.LimitError, match=r"join a, b, c.*memory_limit"):
-        cqest.estimate_cardinality(SHAPES["triangles"], conn, epsilon=0)
+        cqest.prepare(SHAPES["triangles"], conn).estimate(epsilon=0)
+    assert cqest.estimate_cardinality(SHAPES["triangles"], conn, epsilon=0).value == 150**3
     assert cqest.estimate_cardinality(SHAPES["triangles"], conn, seed=0).value == pytest.approx(
         150**3, rel=0.05
     )

@@ -29,7 +29,7 @@ def test_tables_that_each_fit_are_refused_together(conn):
     sql = f"SELECT DISTINCT a.src, b.dst {HOPS}"
     assert cqest.estimate_cardinality(sql, conn, method="walk", seed=0).value == pytest.approx(2e5, rel=0.05)
     with pytest.raises(cqest.LimitError, match=r"beside the \d+ MiB in use"):
-        cqest.estimate_cardinality(" UNION ALL ".join([sql] * 8), conn, method="walk")
+        cqest.prepare(" UNION ALL ".join([sql] * 8), conn).estimate(method="walk")
 
 
 def test_plans_give_their_memory_back_without_the_garbage_collector(graph, no_head_start, totals):

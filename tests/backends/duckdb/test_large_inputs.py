@@ -159,7 +159,7 @@ def test_repeats_that_do_not_fit_are_dropped(request, conn, monkeypatch, in_tran
     assert_counts(conn, "SELECT DISTINCT big.n, few.n FROM big JOIN few USING (s)", method="exact")
     assert_counts(conn, "FROM few ANTI JOIN big USING (n, s)", method="exact")
     with pytest.raises(cqest.LimitError, match="more than 1,000 rows"):
-        cqest.estimate_cardinality("FROM big JOIN few USING (s)", conn)
+        cqest.prepare("FROM big JOIN few USING (s)", conn)
 
 
 @pytest.mark.parametrize(("limit", "count"), [("LIMIT 5", 5), ("LIMIT 5 OFFSET 7", 5), ("LIMIT 0", 0)])
