@@ -24,7 +24,7 @@ from cqest.model.query import Query
 from cqest.planning.describe import describe
 from cqest.planning.plan import QueryPlan
 from cqest.planning.planner import outline
-from cqest.relations.query import AtomTables
+from cqest.relations.atoms import AtomTables
 from cqest.runtime.control import Control, OutOfTime, controlled
 
 Sql = str | duckdb.DuckDBPyRelation | exp.Expr

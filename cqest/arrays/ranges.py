@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.arrays.types import Codes, Floats, Offsets
+from cqest.arrays.types import Codes, Floats, Mask, Offsets
 from cqest.runtime.kernel import kernel
+
+_NEAR = 8
 
 
 @kernel
@@ -106,3 +108,31 @@ def narrow_ranges(low: Offsets, high: Offsets, column: Codes, values: Codes) -> 
             if last + step < end and column[last + step] == value:
                 last += step
         low[at], high[at] = first, last + 1
+
+
+@kernel
+def first_at_least(column: Codes, low: Offsets, high: Offsets, targets: Codes, places: Offsets) -> None:
+    """In each range low (n,), high (n,) of a rising column, where values reach targets (n,): places (n,)."""
+    last = 0
+    for at in range(len(targets)):
+        first, end, target = low[at], high[at], targets[at]
+        # Targets often come in order, and the place is then just past the last one.
+        is_ahead = first <= last < end - _NEAR and (last == first or column[last - 1] < target)
+        if is_ahead and column[last + _NEAR] >= target:
+            first, end = last, last + _NEAR
+        count = end - first
+        while count > 1:
+            half = count >> 1
+            first += half * (column[np.uint64(first + half - 1)] < target)
+            count -= half
+        last = places[at] = first + (count == 1 and column[first] < target)
+
+
+@kernel
+def envelope(column: Codes, starts: Mask, ceiling: Codes, floor: Codes) -> None:
+    """Within each run that opens at `starts`, the greatest value so far, and the least from here on."""
+    for row in range(len(column)):
+        ceiling[row] = column[row] if starts[row] else max(column[row], ceiling[row - 1])
+    for row in range(len(column) - 1, -1, -1):
+        is_last = row + 1 == len(column) or starts[row + 1]
+        floor[row] = column[row] if is_last else min(column[row], floor[row + 1])

@@ -15,7 +15,7 @@ _BLOCK = 1 << 16
 
 def sort_columns(columns: Sequence[Codes], sizes: Sequence[int]) -> list[Codes]:
     """The same rows in lexicographic order, by sorting them packed into words."""
-    widths = [max(0, size - 1).bit_length() for size in sizes]
+    widths = _widths(sizes)
     first, *rest = columns
     if len(first) < 4 * _BLOCK or not rest or (first[1:] < first[:-1]).any():
         return _sort_packed(columns, widths)
@@ -32,6 +32,11 @@ def sort_columns(columns: Sequence[Codes], sizes: Sequence[int]) -> list[Codes]:
     return [first, *ordered]
 
 
+def sorting_order(columns: Sequence[Codes], sizes: Sequence[int]) -> Offsets:
+    """The places of the rows in lexicographic order. Equal rows keep theirs."""
+    return _sorting_order(columns, _widths(sizes))
+
+
 def run_starts(columns: Sequence[Codes]) -> Mask:
     """Which rows differ from the one before."""
     starts = np.zeros(len(columns[0]), bool)
@@ -39,6 +44,10 @@ def run_starts(columns: Sequence[Codes]) -> Mask:
     for column in columns:
         starts[1:] |= column[1:] != column[:-1]
     return starts
+
+
+def _widths(sizes: Sequence[int]) -> list[int]:
+    return [max(0, size - 1).bit_length() for size in sizes]
 
 
 def _pack(columns: Sequence[NDArray], widths: Sequence[int]) -> NDArray:

@@ -22,7 +22,8 @@ from cqest.model.errors import LimitError
 from cqest.planning import planner
 from cqest.planning.budget import Budget
 from cqest.planning.plan import BranchPlan, QueryPlan
-from cqest.relations.query import AtomTables, JoinQuery
+from cqest.relations.atoms import AtomTables
+from cqest.relations.query import JoinQuery
 from cqest.relations.tree import JoinTree
 from cqest.runtime.control import Control
 

@@ -14,7 +14,7 @@ from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
 from cqest.model.query import Conjunction
 from cqest.planning.planner import outline
 from cqest.planning.subsets import Subset
-from cqest.relations.query import AtomTables
+from cqest.relations.atoms import AtomTables
 from cqest.relations.semirings import Counts
 from cqest.relations.sums import sum_up
 from cqest.relations.tree import JoinTree

@@ -45,6 +45,16 @@ class CodedPredicate:
     variables: tuple[int, ...]
     holds: Callable[[Sequence[Codes]], NDArray[np.bool_]]
     text: str
+    narrowed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class CodedAbsence:
+    """A `cqest.model.query.Absence` with its data."""
+
+    atoms: tuple[int, ...]
+    comparisons: tuple[Comparison, ...] = ()
+    predicates: tuple[CodedPredicate, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +67,7 @@ class CodedBranch:
     comparisons: tuple[Comparison, ...] = ()
     predicates: tuple[CodedPredicate, ...] = ()
     group: int = 0
+    absences: tuple[CodedAbsence, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

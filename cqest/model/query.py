@@ -91,11 +91,27 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Predicate:
-    """Any other condition across atoms: `condition` must be true. It reads verbatim variables as `INPUT`."""
+    """Any other condition across atoms: `condition` must be true. It reads verbatim variables as `INPUT`.
+
+    It is `narrowed` if it implies some of the comparisons, and most rows that pass those pass it too.
+    """
 
     condition: exp.Expr
     variables: tuple[int, ...]
     text: str
+    narrowed: bool = False
+
+
+@dataclass(frozen=True)
+class Absence:
+    """Some of a conjunction's `absent` atoms, by index, whose join has no row that passes these conditions.
+
+    Variables that the conjunction's own atoms do not bind belong to this absence alone.
+    """
+
+    atoms: tuple[int, ...]
+    comparisons: tuple[Comparison, ...] = ()
+    predicates: tuple[Predicate, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -116,7 +132,8 @@ class Field:
 class Conjunction:
     """One branch of a query. Variables are indices into `Query.variables`, and no two branches share one.
 
-    `absent` holds negated atoms: none of their rows may match the variables, which `atoms` all bind.
+    `absent` holds negated atoms. Those that are in none of `absences` stand alone: none of their rows may
+    match the variables, which `atoms` all bind.
     `outputs` has an expression for each result column, of the column's type, which reads `fields` as
     `FIELD`. Both are empty unless rows were asked for.
 
@@ -132,6 +149,15 @@ class Conjunction:
     fields: tuple[Field, ...] = ()
     outputs: tuple[exp.Expr, ...] = ()
     group: int = 0
+    absences: tuple[Absence, ...] = ()
+
+    @property
+    def all_comparisons(self) -> tuple[Comparison, ...]:
+        return sum((absence.comparisons for absence in self.absences), self.comparisons)
+
+    @property
+    def all_predicates(self) -> tuple[Predicate, ...]:
+        return sum((absence.predicates for absence in self.absences), self.predicates)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ from cqest.planning.inequalities import join_inequalities
 from cqest.planning.plan import BranchPlan, QueryPlan, TreePlan, UntriedRoots
 from cqest.planning.project import project_small
 from cqest.planning.roots import promising_roots, summing_root
-from cqest.relations.query import AtomTables, JoinQuery
+from cqest.relations.atoms import AtomTables
+from cqest.relations.query import JoinQuery
 from cqest.relations.reduce import attach_lookups, reduce_query
 from cqest.relations.tree import JoinTree, is_acyclic
 from cqest.runtime.control import Control
@@ -142,7 +143,7 @@ def _choose_walk(branch: BranchPlan, sizes: Sizes, budget: Budget) -> BranchPlan
         branch = _apply(_eliminate, branch, sizes, budget)
         return replace(branch, walk=branch.elimination)
     is_first, branch = branch.walk is None, _choose_root(_offer_trees(branch, sizes, budget), sizes, budget)
-    if not is_first or not any(check.order and not check.scope <= query.head for check in query.checks):
+    if not is_first or not any(check.is_order and not check.scope <= query.head for check in query.checks):
         return branch
     # Join the inequalities at once, whatever the budget, if the first trials would cost more.
     assert isinstance(branch.walk, TreePlan)

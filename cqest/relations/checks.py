@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,23 +16,20 @@ from cqest.relations.table import Batch, Table
 _OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
 
 
-class Order(NamedTuple):
-    """`lesser < greater`, or `<=` unless `strict`."""
-
-    lesser: int
-    greater: int
-    strict: bool
-
-
 @dataclass(frozen=True, eq=False)
 class Check:
-    """`work` is the cost for one row. `order` is set if the check is an inequality of two variables."""
+    """`work` is the cost for one row. `comparison` is set if it is one. `narrowed` is a `Predicate`'s."""
 
     scope: frozenset[int]
     holds: Callable[[Batch], Mask]
     text: str
     work: float
-    order: Order | None = None
+    comparison: Comparison | None = None
+    narrowed: bool = False
+
+    @property
+    def is_order(self) -> bool:
+        return self.comparison is not None and self.comparison.operator != "<>"
 
 
 def lookup_work(table: Table) -> float:
@@ -42,9 +38,12 @@ def lookup_work(table: Table) -> float:
 
 def comparing(comparison: Comparison) -> Check:
     sides, operator = (comparison.left, comparison.right), _OPERATORS[comparison.operator]
-    order = None if comparison.operator == "<>" else Order(*sides, strict=comparison.operator == "<")
     return Check(
-        frozenset(sides), lambda batch: operator(*batch[sides]), comparison.text, costs.COMPARE_WORK, order
+        frozenset(sides),
+        lambda batch: operator(*batch[sides]),
+        comparison.text,
+        costs.COMPARE_WORK,
+        comparison,
     )
 
 
@@ -52,20 +51,17 @@ def asking_duckdb(predicate: CodedPredicate) -> Check:
     def holds(batch: Batch) -> Mask:
         return predicate.holds(batch[predicate.variables])
 
-    return Check(frozenset(predicate.variables), holds, predicate.text, costs.PREDICATE_WORK)
+    return Check(
+        frozenset(predicate.variables),
+        holds,
+        predicate.text,
+        costs.PREDICATE_WORK,
+        narrowed=predicate.narrowed,
+    )
 
 
 def present_in(table: Table) -> Check:
     return Check(table.scope, table.contains, f"a matching row in {table.name}", lookup_work(table))
-
-
-def absent_from(table: Table) -> Check:
-    return Check(
-        table.scope,
-        lambda batch: ~table.contains(batch),
-        f"no matching row in {table.name}",
-        lookup_work(table),
-    )
 
 
 def passing(checks: Iterable[Check], batch: Batch) -> Offsets:

@@ -9,6 +9,7 @@ import numpy as np
 from cqest.arrays.types import Mask
 from cqest.relations.checks import Check, passing
 from cqest.relations.query import JoinQuery
+from cqest.relations.range_index import RangeIndex
 from cqest.relations.rows import Rows
 from cqest.relations.table import Table
 
@@ -23,7 +24,7 @@ def reduce_query(query: JoinQuery) -> JoinQuery:
     while not query.is_empty:
         query.control.check()
         before = query
-        query = _absorb(_project_private(_apply_local_checks(query)))
+        query = _absorb_compared(_absorb(_project_private(_apply_local_checks(query))))
         if query.tables == before.tables and query.checks == before.checks:
             break
     return _drop_dangling(query)
@@ -95,6 +96,27 @@ def _absorb(query: JoinQuery) -> JoinQuery:
             tables[host] = tables[host].where(small.contains(tables[host].batch))
             del tables[index]
     return query.using(tables.values())
+
+
+def _absorb_compared(query: JoinQuery) -> JoinQuery:
+    """So does a table whose other variables are existential, and only compared with those of that one."""
+    if not any(check.comparison for check in query.checks):
+        return query
+    uses = Counter(variable for table in query.tables for variable in table.variables)
+    for table in sorted(query.tables, key=lambda table: -table.count):
+        private = {variable for variable in table.variables if uses[variable] == 1} - query.head
+        checks = [check for check in query.checks if check.scope & private]
+        needed = table.scope.union(*(check.scope for check in checks)) - private
+        hosts = [other for other in query.tables if other is not table and needed <= other.scope]
+        if checks and hosts and all(check.comparison or check.narrowed for check in checks):
+            host = min(hosts, key=lambda other: other.count)
+            key = [variable for variable in table.variables if variable not in private]
+            kept = host.where(RangeIndex(table.distinct(), key, checks, query.control).has_match(host.batch))
+            return query.using(
+                (kept if other is host else other for other in query.tables if other is not table),
+                (check for check in query.checks if check not in checks),
+            )
+    return query
 
 
 def attach_lookups(query: JoinQuery) -> JoinQuery:

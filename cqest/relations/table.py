@@ -73,6 +73,9 @@ class Table:
     def column(self, variable: int) -> Codes:
         return self.rows.columns[self.variables.index(variable)]
 
+    def sizes(self, variables: Iterable[int]) -> list[int]:
+        return [self.rows.sizes[self.variables.index(variable)] for variable in variables]
+
     def degrees(self, variable: int) -> Degrees:
         return self.rows.degrees(self.variables.index(variable))
 
@@ -86,6 +89,11 @@ class Table:
         """The distinct values of these variables, by default all, in order."""
         wanted = self.variables if variables is None else tuple(variables)
         return Table(wanted, self.rows.sorted([self.variables.index(v) for v in wanted]), self.sources)
+
+    def distinct(self) -> Table:
+        """Each row once, in any order. Rows that end in their own numbers need no sorting."""
+        last = self.rows.columns[-1:]
+        return self if last and (last[0][1:] > last[0][:-1]).all() else self.sorted()
 
     def project(self, keep: frozenset[int] | set[int]) -> Table:
         return self.sorted(variable for variable in self.variables if variable in keep)

@@ -12,9 +12,9 @@ import numpy as np
 
 from cqest.arrays.types import Codes, Offsets
 from cqest.model.coded import BranchAnswers, CodedBranch
+from cqest.relations.atoms import AtomTables
 from cqest.relations.checks import asking_duckdb
 from cqest.relations.join import Join
-from cqest.relations.query import AtomTables
 from cqest.relations.rows import Rows
 from cqest.relations.table import Batch, Table
 from cqest.runtime.control import Control
@@ -28,12 +28,14 @@ def find_witnesses(
     for index, rows in answers.rows.items():
         values |= {variable: codes[rows[which]] for variable, codes in branch.atoms[index].columns.items()}
     uncounted = {index: atom for index, atom in enumerate(branch.atoms) if not atom.counted}
-    rest = replace(branch, atoms=tuple(uncounted.values()), predicates=())
-    query = AtomTables(_sizes(branch)).join_query(rest, control, answers=False)
+    rest = replace(branch, atoms=tuple(uncounted.values()), absent=(), predicates=(), absences=())
+    tables = AtomTables(_sizes(branch))
+    query = tables.join_query(rest, control, answers=False)
+    checks = (*query.checks, *tables.absences(branch, control))
     # Predicates may fail on values that do not join, so they come last.
     predicates = [asking_duckdb(predicate) for predicate in branch.predicates if predicate.variables]
     given, tested = frozenset(values), frozenset(v for check in predicates for v in check.scope)
-    join = Join(query.tables, query.checks, query.scope | given, given, tested, query.sizes, control)
+    join = Join(query.tables, checks, query.scope | given, given, tested, query.sizes, control)
     joined = join.witnesses(Batch(values, len(which)), predicates)
     return {index: _first_rows(table, joined) for index, table in zip(uncounted, query.tables, strict=True)}
 

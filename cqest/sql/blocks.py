@@ -183,12 +183,14 @@ def substituted(value: Expr | Withheld, values: Values) -> Expr | Withheld:
 class Condition:
     """`expr` must be true, and says everything. A `sealed` OR may not be split into branches.
 
-    If there is an `absent` block, the condition is that its one table has no row that meets its conditions.
+    If there is an `absent` block, the condition is that its tables have no rows that meet its conditions.
+    A `narrowed` condition stands beside comparisons that it implies, and that are nearly as strict.
     """
 
     expr: Expr
     sealed: bool = False
     absent: Block | None = None
+    narrowed: bool = False
 
     @cached_property
     def form(self) -> type:
@@ -222,7 +224,7 @@ class Condition:
         absent = self.absent and Block(
             self.absent.tables, tuple(part.substitute(values) for part in self.absent.conditions)
         )
-        return Condition(expr, self.sealed, absent)
+        return replace(self, expr=expr, absent=absent)
 
 
 def conditions_in(tree: Tree) -> list[Condition]:

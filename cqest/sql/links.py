@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sqlglot import exp
 
 from cqest.sql import trees
-from cqest.sql.blocks import COMPARISONS, EQUALITIES, Column, Condition, Expr, Table, is_integer
+from cqest.sql.blocks import (
+    COMPARISONS,
+    EQUALITIES,
+    NULL_REJECTING,
+    Column,
+    Condition,
+    Expr,
+    Table,
+    is_integer,
+)
 from cqest.sql.context import Context
+from cqest.sql.rules.split_between import split_between
+from cqest.sql.trees import Tree
 
 
 class Link(NamedTuple):
@@ -40,25 +52,79 @@ def as_link(condition: Condition, context: Context) -> Link | None:
     return Link(condition.form, left, right, type_)
 
 
-def as_absence(condition: Condition, context: Context) -> tuple[Table, list[Link], list[Condition]] | None:
-    """A NOT EXISTS as its table, equalities with that table on their right, and filters on it."""
+@dataclass
+class Conditions:
+    """Those of a block, by how they are checked. A table's `filters` read no other table."""
+
+    filters: dict[Table, list[Expr]]
+    equalities: list[Link] = field(default_factory=list)
+    orders: list[tuple[Link, Condition]] = field(default_factory=list)
+    predicates: list[Condition] = field(default_factory=list)
+
+    def add(self, condition: Condition, context: Context) -> None:
+        tables = condition.expr.tables
+        if len(tables) < 2:
+            self.filters[(tables or list(self.filters))[0]].append(condition.expr)
+        elif (link := as_link(condition, context)) is None:
+            self.predicates.append(condition)
+        elif link.form in EQUALITIES:
+            self.equalities.append(link)
+        else:
+            self.orders.append((link, condition))
+
+
+class Unmatched(NamedTuple):
+    """A NOT EXISTS: the conditions among its own tables, and its links to outer ones.
+
+    The outer column of an equality is on its left. The `inner` predicates may read outer tables too.
+    """
+
+    inner: Conditions
+    equalities: list[Link]
+    orders: list[tuple[Link, Condition]]
+
+    @property
+    def is_lookup(self) -> bool:
+        return len(self.inner.filters) == 1 and not (self.orders or self.inner.predicates)
+
+
+def as_absence(condition: Condition, context: Context) -> Unmatched | None:
+    """None if a search for matches would have to test every pair of rows that the equalities leave."""
     if condition.absent is None:
         return None
-    (table,), links, filters = condition.absent.tables, [], []
-    for part in condition.absent.conditions:
+    own = condition.absent.tables
+    found = Unmatched(Conditions({table: [] for table in own}), [], [])
+    required: dict[Table, list[Tree]] = {}
+    for part in (
+        part for written in condition.absent.conditions for part in as_comparisons(written, context)
+    ):
         tables = part.expr.tables
-        if tables in ([], [table]):
-            filters.append(part)
-        elif len(tables) == 1:
-            holds = context.column_of(Expr(trees.is_true(part.expr.tree)))
-            links.append(Link(exp.EQ, holds, context.column_of(Expr(exp.true()), table), holds.type))
-        elif table in tables and part.form in EQUALITIES and (link := as_link(part, context)):
-            links.append(
-                link if link.right.table is table else link._replace(left=link.right, right=link.left)
-            )
+        outer = [table for table in tables if table not in own]
+        if len(tables) == len(outer) == 1:
+            required.setdefault(outer[0], []).append(part.expr.tree)
+        elif len(tables) > 1 and (link := as_link(part, context)) and len(outer) == 1:
+            value = link.right if link.left.table in own else link.left
+            if link.form in EQUALITIES:
+                found.equalities.append(
+                    link if value is link.left else link._replace(left=value, right=link.left)
+                )
+                continue
+            found.orders.append((link, part))
+            if link.form in NULL_REJECTING:  # The outer row stays, so its variable must keep its NULLs.
+                required.setdefault(outer[0], []).append(trees.is_not_null(value.expr.tree))
+        elif len(tables) < 2 or (link and not outer) or (part.narrowed and not obstacle(part, context)):
+            found.inner.add(part, context)
         else:
             return None
-    return table, links, filters
+    for tests in required.values():
+        holds = context.column_of(Expr(trees.is_true(trees.all_of(dict.fromkeys(tests)))))
+        found.equalities.append(Link(exp.EQ, holds, context.column_of(Expr(exp.true()), own[0]), holds.type))
+    return found
+
+
+def as_comparisons(condition: Condition, context: Context) -> list[Condition]:
+    """Conditions that together mean the same, with a band or a BETWEEN across tables as comparisons."""
+    return split_between(condition, context)
 
 
 def obstacle(condition: Condition, context: Context) -> str | None:

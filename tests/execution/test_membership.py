@@ -7,8 +7,8 @@ from cqest.counting.race import schedule
 from cqest.execution import membership
 from cqest.execution.membership import Membership
 from cqest.model.coded import CodedAtom, CodedBranch
+from cqest.relations.atoms import AtomTables
 from cqest.relations.join import Join
-from cqest.relations.query import AtomTables
 from cqest.relations.reduce import reduce_query
 from cqest.relations.table import Batch
 from cqest.runtime.control import Control

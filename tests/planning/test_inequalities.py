@@ -12,7 +12,7 @@ from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
 from cqest.model.query import Comparison
 from cqest.planning.inequalities import join_inequalities
 from cqest.planning.planner import outline
-from cqest.relations.query import AtomTables
+from cqest.relations.atoms import AtomTables
 from cqest.relations.reduce import reduce_query
 from cqest.runtime.control import Control
 from tests.api.shapes import rows_of, true_count

@@ -3,7 +3,7 @@ import pytest
 from cqest.execution.operators import Operators
 from cqest.planning.budget import Budget
 from cqest.planning.planner import outline, plan, with_data
-from cqest.relations.query import AtomTables
+from cqest.relations.atoms import AtomTables
 from cqest.runtime.control import Control
 from tests.execution.small_queries import random_query
 

@@ -23,13 +23,14 @@ from cqest.encoding.dictionaries import encode
 from cqest.encoding.representatives import Representatives
 from cqest.model.coded import (
     BranchAnswers,
+    CodedAbsence,
     CodedAtom,
     CodedBranch,
     CodedPredicate,
     CodedQuery,
     Codes,
 )
-from cqest.model.query import Atom, Conjunction, Field, Predicate, Query
+from cqest.model.query import Absence, Atom, Conjunction, Field, Predicate, Query
 from cqest.runtime.control import Control
 from cqest.sql import trees
 from cqest.sql.trees import Tree
@@ -96,7 +97,7 @@ class _Loader:
         try:
             return scan.read(self.snapshot, self.query.parameters, held, self.guarded)
         except TooManyRows:
-            keeps_values = self.query.columns or any(branch.predicates for branch in self.query.branches)
+            keeps_values = self.query.columns or any(branch.all_predicates for branch in self.query.branches)
             if keeps_values or any(atom.counted for atom in scan.atoms):
                 raise
         # DuckDB's DISTINCT is slower than reading the repeats, so it is kept for when they do not fit.
@@ -143,10 +144,10 @@ class _Loader:
                     self._scan(atom).refuse_null_members(binding.value)
 
     def _ask_for_values(self, branch: Conjunction) -> None:
-        for predicate in branch.predicates:
+        for predicate in branch.all_predicates:
             for variable in predicate.variables:
                 atom, value = _binder(branch, variable)
-                self._scan(branch.atoms[atom]).value(value)
+                self._scan(atom).value(value)
         for field in branch.fields:
             scan = self._scan(branch.atoms[field.atom])
             scan.value(field.value)
@@ -192,27 +193,28 @@ class _Loader:
         )
 
     def _coded_branch(self, branch: Conjunction) -> CodedBranch:
-        atoms = tuple(self._coded_atom(atom) for atom in branch.atoms)
+        def predicates(part: Conjunction | Absence) -> tuple[CodedPredicate, ...]:
+            return tuple(self._coded_predicate(predicate, branch) for predicate in part.predicates)
+
         return CodedBranch(
-            atoms,
+            tuple(self._coded_atom(atom) for atom in branch.atoms),
             branch.head,
             tuple(self._coded_atom(atom) for atom in branch.absent),
             branch.comparisons,
-            tuple(self._coded_predicate(predicate, branch, atoms) for predicate in branch.predicates),
+            predicates(branch),
             branch.group,
+            tuple(CodedAbsence(part.atoms, part.comparisons, predicates(part)) for part in branch.absences),
         )
 
-    def _coded_predicate(
-        self, predicate: Predicate, branch: Conjunction, atoms: Sequence[CodedAtom]
-    ) -> CodedPredicate:
+    def _coded_predicate(self, predicate: Predicate, branch: Conjunction) -> CodedPredicate:
         inputs = []
         for variable in predicate.variables:
             atom, value = _binder(branch, variable)
             inputs.append(
-                (variable, self._values(branch.atoms[atom], value), self._any_row(atoms[atom], variable))
+                (variable, self._values(atom, value), self._any_row(self._coded_atom(atom), variable))
             )
         holds = Condition(self.evaluator, predicate.condition, predicate.text, inputs)
-        return CodedPredicate(predicate.variables, holds, predicate.text)
+        return CodedPredicate(predicate.variables, holds, predicate.text, predicate.narrowed)
 
     def _values(self, atom: Atom, value: Tree) -> Values:
         return Values(self._scan(atom).value(value), self._kept(atom))
@@ -248,11 +250,11 @@ class _Loader:
         return self.equalities[field.variable] is Equality.COLLATED or export.has_many_spellings(type_)
 
 
-def _binder(branch: Conjunction, variable: int) -> tuple[int, Tree]:
+def _binder(branch: Conjunction, variable: int) -> tuple[Atom, Tree]:
     """The first atom that binds the variable, and its expression."""
     return next(
-        (index, binding.value)
-        for index, atom in enumerate(branch.atoms)
+        (atom, binding.value)
+        for atom in branch.atoms + branch.absent
         for binding in atom.bindings
         if binding.variable == variable
     )

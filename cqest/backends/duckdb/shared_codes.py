@@ -22,7 +22,7 @@ def share_codes(
     """
     classes = _Classes(len(query.variables))
     for branch in query.branches:
-        for comparison in branch.comparisons:
+        for comparison in branch.all_comparisons:
             classes.unite(comparison.left, comparison.right)
     if len(query.branches) > 1:
         for branch in query.branches:

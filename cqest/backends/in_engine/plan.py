@@ -104,7 +104,7 @@ def _plan_branch(
 ) -> EnginePlan | None:
     uncounted = {i: field for i, field in enumerate(branch.fields) if not branch.atoms[field.atom].counted}
     from_head = {i: _from_head(query, branch, field, dialect) for i, field in uncounted.items()}
-    if any(value is None for value in from_head.values()):
+    if branch.absences or any(value is None for value in from_head.values()):
         return None
     head = frozenset(branch.head).union(*(atom.variables for atom in branch.atoms if atom.counted))
     relations, checks = _reduced(branch, head)

@@ -10,10 +10,9 @@ from cqest.sql.blocks import Block, Condition, Expr, available
 from cqest.sql.catalog import ColumnInfo
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
-from cqest.sql.links import obstacle
+from cqest.sql.links import as_comparisons, obstacle
 from cqest.sql.lowering.conjunction import write_conjunction
 from cqest.sql.rules.fuse_tables import fuse_tables
-from cqest.sql.rules.split_between import split_between
 
 
 def lower(blocks: list[Block], counted: str, columns: Sequence[ColumnInfo], context: Context) -> Query:
@@ -29,7 +28,7 @@ def lower(blocks: list[Block], counted: str, columns: Sequence[ColumnInfo], cont
 
 
 def _without_obstacles(block: Block, context: Context) -> Block:
-    block = replace(block, conditions=tuple(p for c in block.conditions for p in split_between(c, context)))
+    block = replace(block, conditions=tuple(p for c in block.conditions for p in as_comparisons(c, context)))
     reason = "an output with a subquery that reads several of the outer tables"
     for index in range(len(block.outputs)):
         output = available(block.outputs[index])

@@ -1,0 +1,222 @@
+"""Finds by sorting and searching the rows that equal a probe on a key, and pass comparisons with it.
+
+Sorted by the key and a compared column, a probe's rows are one range. That holds for any other column that
+rises with the first too, as both ends of a band do. For a column that does not, the range is cut into aligned
+blocks, and each block is sorted by that column and searched in turn: a range tree, one level at a time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from cqest.arrays.ranges import envelope, expand_ranges, first_at_least
+from cqest.arrays.sort import run_starts, sorting_order
+from cqest.arrays.types import Codes, Mask, Offsets
+from cqest.model import costs
+from cqest.model.query import Comparison
+from cqest.relations.checks import Check, passing
+from cqest.relations.rows import Rows
+from cqest.relations.table import Batch, Table
+from cqest.runtime.control import Control
+
+_MOST_SPLITS = 2
+"""Of columns that do not rise, and of `<>`. Each more would multiply the work, so the rest are tested."""
+
+_LIKELY_ROWS = 3
+_CHUNK = 1 << 20
+_PILOT_PROBES = 1 << 10
+
+
+class Ranges(NamedTuple):
+    """Probe `owners[i]` has the index's rows `rows[low[i]:high[i]]`, at least one. None is all rows."""
+
+    owners: Offsets
+    low: Offsets
+    high: Offsets
+    rows: Codes | None = None
+
+    def where(self, keep: Mask) -> Ranges:
+        if keep.all():
+            return self
+        kept = np.flatnonzero(keep)
+        return Ranges(self.owners[kept], self.low[kept], self.high[kept], self.rows)
+
+    def blocks(self) -> Iterator[tuple[Offsets, Offsets, Codes]]:
+        """Cuts each range into aligned blocks, of 1, 2, 4, ... rows and at most two of each size.
+
+        For each size: the owner of each cut, its block, and the rows of the blocks in use (blocks, size).
+        """
+        left, size = self, 1
+        while len(left.owners):
+            owners, low, high, rows = left
+            opens, closes = np.flatnonzero(low & 1), np.flatnonzero(high & 1)
+            cuts = np.concatenate((low[opens], high[closes] - 1))
+            if len(cuts):
+                first = cuts.min()
+                used = np.zeros(cuts.max() - first + 1, bool)
+                used[cuts - first] = True
+                starts = ((np.flatnonzero(used) + first) * size).astype(np.int32)
+                places = starts[:, None] + np.arange(size, dtype=np.int32)
+                yield (
+                    np.concatenate((owners[opens], owners[closes])),
+                    np.cumsum(used)[cuts - first] - 1,
+                    places if rows is None else rows[places],
+                )
+            low, high, size = (low + 1) >> 1, high >> 1, 2 * size
+            left = Ranges(owners, low, high, rows).where(low < high)
+
+
+class _Limit(NamedTuple):
+    """The index's `own` is at least the probe's `other` + `shift` if `is_lower`, and else below that."""
+
+    own: int
+    is_lower: bool
+    other: int
+    shift: int
+
+
+class RangeIndex:
+    """Holds `table` in an order of its own. Probes have `key`, and what else the checks read.
+
+    The table's rows must be distinct. `untested` are the checks that `ranges` leaves to its caller.
+    """
+
+    def __init__(self, table: Table, key: Sequence[int], checks: Sequence[Check], control: Control):
+        self.key, self.checks, self._control = tuple(key), tuple(checks), control
+        compared = {
+            check: min(own)
+            for check in checks
+            if check.comparison and len(own := check.scope & table.scope.difference(key)) == 1
+        }
+        for check in [check for check in compared if not check.is_order][_MOST_SPLITS:]:
+            del compared[check]
+        variables = [variable for variable, _ in Counter(compared.values()).most_common()]
+        self.table = _in_order_of(table, [*key, *variables])
+        starts = run_starts(self.table.batch[key]) if key else np.arange(table.count) == 0
+        self._keys = _key_rows(self.table, key, starts)
+        self._starts = np.append(np.flatnonzero(starts), table.count)
+        self._envelopes: dict[int, tuple[Codes, Codes]] = {}
+        self._unsorted: list[int] = []
+        for variable in variables:
+            ceiling = floor = column = self.table.column(variable)
+            if not (starts[1:] | (column[1:] >= column[:-1])).all():
+                ceiling, floor = np.empty_like(column), np.empty_like(column)
+                envelope(column, starts, ceiling, floor)
+                self._unsorted.append(variable)
+            self._envelopes[variable] = ceiling, floor
+        tested = self._unsorted[_MOST_SPLITS:]
+        del self._unsorted[_MOST_SPLITS:]
+        compared = {check: own for check, own in compared.items() if own not in tested}
+        self.untested = tuple(check for check in checks if check not in compared)
+        self._cases = list(
+            product(*(_limits(c.comparison, own) for c, own in compared.items() if c.comparison))
+        )
+
+    def ranges(self, probes: Batch) -> Iterator[Ranges]:
+        """Each matching row is in just one range of its probe. Those do not depend on the other probes."""
+        for limits in self._cases:
+            yield from self._split(self._hull(probes, limits), probes, limits, self._unsorted)
+
+    def work(self, probes: Batch) -> float:
+        """A forecast for `ranges`."""
+        pilot = probes.take(np.arange(0, probes.count, 1 + probes.count // _PILOT_PROBES))
+        levels = float(len(self._cases))
+        for limits in self._cases if self._unsorted else ():
+            hull = self._hull(pilot, limits)
+            depth = math.log2(1 + (hull.high - hull.low).sum() / max(1, pilot.count))
+            levels += depth ** len(self._unsorted)
+        return costs.RANGE_LEVEL_WORK * levels * (probes.count + self.table.count)
+
+    def has_match(self, probes: Batch) -> Mask:
+        """Which probes have a row that passes all the checks."""
+        found = np.zeros(probes.count, bool)
+        for limits in self._cases:
+            hull = self._hull(probes, limits)
+            if self._unsorted:
+                # Most probes that have a match show it at once.
+                self._try_rows(hull, probes, self.checks, found, _LIKELY_ROWS)
+                hull = hull.where(~found[hull.owners])
+            for ranges in self._split(hull, probes, limits, self._unsorted):
+                if self.untested:
+                    self._try_rows(ranges, probes, self.untested, found, math.inf)
+                else:
+                    found[ranges.owners] = True
+        return found
+
+    def _hull(self, probes: Batch, limits: Sequence[_Limit]) -> Ranges:
+        """For each probe, a range that holds all its rows, and no other if all columns rise."""
+        first, end = self._keys.ranges(probes[self.key], probes.count)
+        hull = Ranges(np.arange(probes.count), self._starts[first], self._starts[end]).where(first < end)
+        for limit in limits:
+            self._control.check()
+            hull = _within(hull, self._envelopes[limit.own][not limit.is_lower], limit, probes)
+        return hull
+
+    def _split(
+        self, ranges: Ranges, probes: Batch, limits: Sequence[_Limit], variables: Sequence[int]
+    ) -> Iterator[Ranges]:
+        if not variables:
+            yield ranges
+            return
+        for owners, blocks, rows in ranges.blocks():
+            self._control.check()
+            size, words = rows.shape[1], self.table.column(variables[0])[rows].astype(np.int64) << 32 | rows
+            words.sort(axis=1)
+            column, words = (words.ravel() >> 32).astype(np.int32), words.ravel()
+            finer = Ranges(owners, blocks * size, (blocks + 1) * size, words.astype(np.int32))
+            for limit in (limit for limit in limits if limit.own == variables[0]):
+                finer = _within(finer, column, limit, probes)
+            yield from self._split(finer, probes, limits, variables[1:])
+
+    def _try_rows(
+        self, ranges: Ranges, probes: Batch, checks: Sequence[Check], found: Mask, most: float
+    ) -> None:
+        """Tests ever more rows of each range, up to `most`, until its probe is `found`."""
+        read = frozenset[int]().union(*(check.scope for check in checks))
+        own, tried = read & self.table.scope, 0
+        while tried < most and len((ranges := ranges.where(~found[ranges.owners])).owners):
+            self._control.check()
+            step = min(tried + 1, 1 + _CHUNK // len(ranges.owners))
+            end = np.minimum(ranges.high, ranges.low + step)
+            which, places = expand_ranges(ranges.low, end)
+            owners, rows = ranges.owners[which], places if ranges.rows is None else ranges.rows[places]
+            pairs = probes.take(owners, read - own)
+            pairs.columns.update({variable: self.table.column(variable)[rows] for variable in own})
+            found[owners[passing(checks, pairs)]] = True
+            ranges, tried = ranges._replace(low=end).where(end < ranges.high), tried + step
+
+
+def _limits(comparison: Comparison, own: int) -> list[_Limit]:
+    """The ways to pass, which exclude each other."""
+    is_lower = own == comparison.right
+    other = comparison.left if is_lower else comparison.right
+    if comparison.operator == "<>":
+        return [_Limit(own, False, other, 0), _Limit(own, True, other, 1)]
+    return [_Limit(own, is_lower, other, int(is_lower == (comparison.operator == "<")))]
+
+
+def _within(ranges: Ranges, column: Codes, limit: _Limit, probes: Batch) -> Ranges:
+    targets, places = probes.columns[limit.other][ranges.owners], np.empty_like(ranges.low)
+    targets += limit.shift
+    first_at_least(column, ranges.low, ranges.high, targets, places)
+    ranges = ranges._replace(low=places) if limit.is_lower else ranges._replace(high=places)
+    return ranges.where(ranges.low < ranges.high)
+
+
+def _in_order_of(table: Table, variables: Sequence[int]) -> Table:
+    if not variables or (table.rows.ordered and table.variables[: len(variables)] == tuple(variables)):
+        return table
+    order = sorting_order(table.batch[variables], table.sizes(variables))
+    rows = Rows([column[order] for column in table.rows.columns], table.rows.sizes, table.count)
+    return Table(table.variables, rows, table.sources)
+
+
+def _key_rows(table: Table, key: Sequence[int], starts: Mask) -> Rows:
+    firsts = np.flatnonzero(starts)
+    return Rows([table.column(variable)[firsts] for variable in key], table.sizes(key), len(firsts), True)
