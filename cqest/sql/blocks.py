@@ -221,10 +221,12 @@ class Condition:
         expr = self.expr.substitute(values) if values else self.expr
         if expr is self.expr:
             return self
-        absent = self.absent and Block(
-            self.absent.tables, tuple(part.substitute(values) for part in self.absent.conditions)
-        )
-        return replace(self, expr=expr, absent=absent)
+        if self.absent is None:
+            return replace(self, expr=expr)
+        # An absent table may be in the enclosing block too, as another use.
+        outer = {column: value for column, value in values.items() if column.table not in self.absent.tables}
+        parts = tuple(part.substitute(outer) for part in self.absent.conditions)
+        return replace(self, expr=expr, absent=Block(self.absent.tables, parts))
 
 
 def conditions_in(tree: Tree) -> list[Condition]:
@@ -277,6 +279,10 @@ class Block:
             self.keys + other.keys,
             values={**self.values, **other.values},
         )
+
+    @property
+    def is_one_scan(self) -> bool:
+        return len(self.tables) == 1 and not any(condition.absent for condition in self.conditions)
 
     @property
     def fallback(self) -> str | None:

@@ -120,6 +120,9 @@ class Catalog(Protocol):
     def comparison_type(self, *values: ColumnInfo) -> exp.DataType | None:
         """The type in which the values are compared, or None if that is not certain."""
 
+    def fingerprint(self, value: Tree) -> Tree:
+        """A short value that is the same for two values of one type only if they are equal."""
+
     def wider_integer(self, left: exp.DataType, right: exp.DataType) -> exp.DataType:
         """The smallest type that holds both. Casting to it changes no comparison."""
 
@@ -127,7 +130,7 @@ class Catalog(Protocol):
 class RememberingCatalog:
     """Asks each question once. A translation holds for as long as its `answers` do."""
 
-    _OF_THE_DIALECT_ALONE = frozenset({"write", "wider_integer"})
+    _OF_THE_DIALECT_ALONE = frozenset({"write", "fingerprint", "wider_integer"})
 
     def __init__(self, catalog: Catalog) -> None:
         self.answers: dict[tuple[Any, ...], Any] = {}

@@ -95,6 +95,10 @@ class DuckDBCatalog:
     def comparison_type(self, *values: ColumnInfo) -> exp.DataType | None:
         return comparisons.comparison_type(values, self._describe)
 
+    def fingerprint(self, value: Tree) -> Tree:
+        in_bytes = trees.call("system.main.create_sort_key", value, exp.Literal.string("ASC NULLS LAST"))
+        return trees.call("system.main.unhex", trees.call("system.main.sha256", in_bytes))
+
     def _describe(self, constant: Tree) -> ColumnInfo | None:
         columns = self.columns(write(trees.select([constant])))
         return columns[0] if columns else None

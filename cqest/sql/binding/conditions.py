@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from sqlglot import exp
 
 from cqest.sql import trees
@@ -13,8 +15,11 @@ from cqest.sql.blocks import Block, Condition, conditions_in
 from cqest.sql.fallback import Fallback
 from cqest.sql.rules.hide_semi_joins import SemiJoin, hide_semi_join
 from cqest.sql.rules.in_as_exists import in_as_exists
+from cqest.sql.rules.in_list_as_or import in_list_as_or
+from cqest.sql.rules.join_through_elements import equates_elements
 from cqest.sql.rules.split_row_equalities import split_row_equalities
 from cqest.sql.syntax.clauses import row_fields
+from cqest.sql.syntax.lists import unnested_test
 from cqest.sql.trees import Tree
 
 
@@ -28,19 +33,45 @@ def apply_where(blocks: list[Block], where: Tree, scope: Scope, environment: Env
             conditions += bind_conditions(term, scope, environment)
     blocks = [block.where(conditions) for block in blocks]
     for semi_join in semi_joins:
-        blocks = [hide_semi_join(block, semi_join, environment.context) for block in blocks]
+        blocks = hide_semi_join(blocks, semi_join, environment.context)
     return blocks
 
 
 def bind_conditions(tree: Tree, scope: Scope, environment: Environment) -> list[Condition]:
     """The conditions that must all be true."""
-    conditions = []
+    conditions, context = [], environment.context
     for term in trees.terms(tree):
-        for column in column_expansions(term, scope, environment):
-            expr = bind(term, scope, environment, column)
-            split = split_row_equalities(expr.tree, environment.context)
+        plain = _each_test(term, lambda test: _without_unnests(test, scope, environment))
+        for column in column_expansions(plain, scope, environment):
+            expr = bind(plain, scope, environment, column)
+            split = _each_test(expr.tree, lambda t: in_list_as_or(split_row_equalities(t, context), context))
             conditions += [Condition(expr)] if split is expr.tree else conditions_in(split)
     return conditions
+
+
+def _each_test(condition: Tree, rule: Callable[[Tree], Tree]) -> Tree:
+    """Applies a rule under AND and OR. There it need only keep which rows give TRUE."""
+    kind = type(condition)
+    if kind is not exp.And and kind is not exp.Or:
+        return rule(condition)
+    terms = trees.terms(condition, kind)
+    changed = [_each_test(term, rule) for term in terms]
+    is_same = all(new is old for new, old in zip(changed, terms, strict=True))
+    return condition if is_same else trees.connected(kind, changed)
+
+
+def _without_unnests(term: Tree, scope: Scope, environment: Environment) -> Tree:
+    """A subquery that only looks for an element of a list, as the call that does so."""
+    negated = type(term) is exp.Not and type(trees.unbracketed(term.this)) is exp.Exists
+    test = unnested_test(trees.unbracketed(term.this) if negated else term)
+    if test is None or environment.statement.has_column_patterns:
+        return term
+    if any(map(environment.context.calls.effects, (test.members, test.other))):
+        return term
+    members, other = (bind(side, scope, environment).tree for side in (test.members, test.other))
+    if not equates_elements(test._replace(members=members, other=other), environment.context):
+        return term
+    return trees.is_not_true(test.as_call()) if negated else test.as_call()
 
 
 def _semi_join(term: Tree, scope: Scope, environment: Environment) -> SemiJoin | None:

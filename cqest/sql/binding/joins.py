@@ -17,8 +17,9 @@ from cqest.sql.fallback import Fallback
 from cqest.sql.rules.fuse_tables import fuse_lateral
 from cqest.sql.rules.hide_semi_joins import SemiJoin, hide_semi_join
 from cqest.sql.rules.inline_queries import Usage
+from cqest.sql.rules.merge_using_columns import merge_using_columns, taking
 from cqest.sql.rules.pad_looked_up_table import pad_looked_up_table
-from cqest.sql.rules.split_outer_joins import split_outer_join
+from cqest.sql.rules.split_outer_joins import split_outer_join, unmatched
 from cqest.sql.syntax.clauses import Chain, as_chain, from_chains, handle_only
 from cqest.sql.syntax.limits import MAX_BRANCHES
 from cqest.sql.syntax.normal_form import joined
@@ -26,7 +27,7 @@ from cqest.sql.trees import Tree
 
 _LATERAL = "a lateral join"
 _INNER_WORDS = frozenset({"CROSS", "NATURAL"})
-_FLATTENED_WORDS = _INNER_WORDS | {"LEFT", "RIGHT", "SEMI", "ANTI"}
+_FLATTENED_WORDS = _INNER_WORDS | {"LEFT", "RIGHT", "FULL", "SEMI", "ANTI"}
 
 
 def flatten_from(select: exp.Select, environment: Environment, as_set: bool, outer: Scope | None) -> Source:
@@ -97,7 +98,7 @@ def _join(left: Source, right: Source, chain: Chain, environment: Environment) -
     filters = not words.isdisjoint(("SEMI", "ANTI"))
     if filters and "RIGHT" in words:
         raise Fallback("a RIGHT SEMI or ANTI JOIN")
-    left = replace(left, scope=scope.copy() if filters or "RIGHT" in words else scope)
+    left = replace(left, scope=scope if words <= _INNER_WORDS | {"LEFT"} else scope.copy())
     pairs = _merged_columns(scope, right.scope, join)
     scope.add(right.scope, without=pairs.values())
     if "RIGHT" in words:
@@ -107,7 +108,14 @@ def _join(left: Source, right: Source, chain: Chain, environment: Environment) -
         handle_only(join, ("this", "on", "using", "method", "side", "kind"))
         if unknown := sorted(words - _FLATTENED_WORDS):
             raise Fallback(f"{'an' if unknown[0][0] in 'AEIO' else 'a'} {unknown[0]} JOIN")
+        if right.lateral and not words <= _INNER_WORDS:
+            raise Fallback(_LATERAL)
+        _check_keeps_types(pairs, scope)
         on = [comparison(mine.expr, exp.EQ, theirs.expr) for mine, theirs in pairs.items()]
+        if not words <= _INNER_WORDS and (written := join.args.get("on")):
+            on = bind_conditions(written, scope, environment)
+        if "FULL" in words:
+            return _full_join(left, right, pairs, on, scope, environment.context)
         return Source(visible, _joined(left, right, on, join, scope, environment))
     except Fallback as error:
         if error.culprit:
@@ -129,6 +137,13 @@ def _merged_columns(left: Scope, right: Scope, join: exp.Join) -> dict[Column, C
     return pairs
 
 
+def _check_keeps_types(pairs: dict[Column, Column], scope: Scope) -> None:
+    """A column that a FULL JOIN has merged takes the type of each one that it is paired with later."""
+    unlike = {column for pair in pairs.items() if pair[0].type != pair[1].type for column in pair}
+    if unlike and unlike.difference(column for item in scope.all_items() for column in item.by_name.values()):
+        raise Fallback("USING on columns of several types after a FULL JOIN")
+
+
 def _joined(
     left: Source, right: Source, on: list[Condition], join: exp.Join, scope: Scope, environment: Environment
 ) -> list[Block]:
@@ -136,14 +151,37 @@ def _joined(
     if words <= _INNER_WORDS:
         blocks = [block.where(on) for block in _product(left.blocks, right, context)]
         return apply_where(blocks, written, scope, environment) if written else blocks
-    if right.lateral:
-        raise Fallback(_LATERAL)
-    on = bind_conditions(written, scope, environment) if written else on
     if "SEMI" in words or "ANTI" in words:
         semi_join = SemiJoin([block.where(on) for block in right.blocks], "ANTI" in words)
-        return [hide_semi_join(block, semi_join, context) for block in left.blocks]
+        return hide_semi_join(left.blocks, semi_join, context)
     kept, optional = (right, left) if "RIGHT" in words else (left, right)
-    blocks = [part for block in kept.blocks for part in _left_join(block, optional, on, context)]
+    return _few([part for block in kept.blocks for part in _left_join(block, optional, on, context)])
+
+
+def _full_join(
+    left: Source,
+    right: Source,
+    pairs: dict[Column, Column],
+    on: list[Condition],
+    scope: Scope,
+    context: Context,
+) -> Source:
+    """The LEFT JOIN, and the right side's rows that match nothing."""
+    merged = merge_using_columns(pairs, [c for item in scope.all_items() for _, c in item.columns], context)
+    blocks = [
+        taking(part, {merged[mine]: mine for mine in pairs})
+        for block in left.blocks
+        for part in _left_join(block, right, on, context)
+    ]
+    for block in right.blocks:
+        alone = unmatched(block, left.blocks, left.scope.all_columns(), on, context)
+        blocks.append(taking(alone, {merged[mine]: theirs for mine, theirs in pairs.items()}))
+    return Source(
+        scope.copy([(name, merged.get(column, column)) for name, column in scope.star]), _few(blocks)
+    )
+
+
+def _few(blocks: list[Block]) -> list[Block]:
     if len(blocks) > MAX_BRANCHES:
         raise Fallback(f"outer joins that make more than {MAX_BRANCHES} branches")
     return blocks
@@ -151,7 +189,7 @@ def _joined(
 
 def _left_join(left: Block, right: Source, on: list[Condition], context: Context) -> list[Block]:
     first, *others = right.blocks
-    table = right.table if not others and len(first.tables) == 1 else None
+    table = right.table if not others and first.is_one_scan else None
     if table and (padded := pad_looked_up_table(left, table, on, first.fallback, context)):
         return [padded]
     return split_outer_join(left, right.blocks, right.scope.all_columns(), on, context)

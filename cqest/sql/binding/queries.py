@@ -1,4 +1,4 @@
-"""Flattens any query: peels off its brackets, WITH list and ORDER BY, down to a SELECT or a UNION."""
+"""Flattens any query: peels off its brackets, WITH list and ORDER BY, down to a SELECT or set operation."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from cqest.sql import trees
 from cqest.sql.binding.environment import Environment, Need
 from cqest.sql.binding.scope import Scope
 from cqest.sql.binding.selects import flatten_select
-from cqest.sql.binding.unions import flatten_union
+from cqest.sql.binding.unions import flatten_except_or_intersect, flatten_union
 from cqest.sql.blocks import Block
 from cqest.sql.fallback import Fallback
 from cqest.sql.syntax.clauses import MODIFIERS, handle_only, kind_in_words, names_in, read_limit
@@ -33,6 +33,8 @@ def flatten_query(query: Tree, environment: Environment, need: Need, outer: Scop
                 raise Fallback("LIMIT or OFFSET")
         if type(query) is exp.Union:
             return flatten_union(query, environment, need)
+        if type(query) in (exp.Except, exp.Intersect):
+            return flatten_except_or_intersect(query, environment)
         if type(query) is exp.Select:
             return flatten_select(query, environment, need, outer)
         raise Fallback(kind_in_words(query))

@@ -1,4 +1,4 @@
-"""Flattens a chain of UNION and UNION ALL. An operand that cannot be flattened becomes one atom."""
+"""Flattens UNION, EXCEPT and INTERSECT. An operand that cannot be flattened becomes one atom."""
 
 from __future__ import annotations
 
@@ -6,16 +6,19 @@ from sqlglot import exp
 
 from cqest.sql import trees
 from cqest.sql.binding.environment import Environment, Need
-from cqest.sql.blocks import Block, Withheld
+from cqest.sql.blocks import Block, Condition, Withheld, available, comparison
+from cqest.sql.catalog import ColumnInfo
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
 from cqest.sql.rules.align_union_operands import align_union_operand
+from cqest.sql.rules.hide_semi_joins import SemiJoin, hide_semi_join
 from cqest.sql.rules.inline_queries import with_types
 from cqest.sql.rules.key_by_outputs import key_by_outputs
-from cqest.sql.syntax.clauses import MODIFIERS, handle_only
+from cqest.sql.syntax.clauses import MODIFIERS, handle_only, kind_in_words
+from cqest.sql.syntax.limits import MAX_BRANCHES
 from cqest.sql.trees import Tree
 
-_CORRELATED = "a UNION that reads the enclosing query"
+_CORRELATED = "a set operation that reads the enclosing query"
 _OPERATION = ("this", "expression", "distinct", "by_name")
 
 
@@ -38,15 +41,36 @@ def flatten_union(union: exp.Union, environment: Environment, need: Need) -> lis
     merged: list[Block] = []
     added: list[Block] = []
     for place, operand in enumerate(operands):
-        columns = context.columns(environment.closed(operand), _CORRELATED)
-        blocks = [with_types(block, columns, context) for block in _operand(operand, environment, Need.ROWS)]
-        withheld = [output for block in blocks for output in block.outputs if isinstance(output, Withheld)]
-        if withheld and (place < merged_operands or need is not Need.COUNT):
-            blocks = [whole_query(environment.closed(operand), withheld[0].reason, context)]
+        columns, blocks = _rows(operand, environment, read=place < merged_operands or need is not Need.COUNT)
         (merged if place < merged_operands else added).extend(
             align_union_operand(block, columns, result, by_name=by_name, is_pair=is_pair) for block in blocks
         )
     return (merged if need is Need.VALUE_SET else key_by_outputs(merged, context)) + added
+
+
+def flatten_except_or_intersect(query: exp.SetOperation, environment: Environment) -> list[Block]:
+    """The distinct rows on the left, with an anti or a semi join to those on the right."""
+    handle_only(query, ("with_", "this", "expression", "distinct", *MODIFIERS))
+    kind, context = kind_in_words(query), environment.context
+    if not query.args.get("distinct"):
+        raise Fallback(f"{kind} ALL")
+    bare = type(query)(this=query.this, expression=query.expression, distinct=True)
+    result = context.columns(environment.closed(bare), _CORRELATED)
+    if not all(context.catalog.comparison_type(column, column) for column in result):
+        raise Fallback(f"{kind} over a type that cqest does not compare")
+    operands, sides = [_unwrapped(query.this), _unwrapped(query.expression)], []
+    is_pair = all(type(operand) is exp.Select for operand in operands)
+    for operand in operands:
+        columns, blocks = _rows(operand, environment, read=True)
+        blocks = [align_union_operand(b, columns, result, by_name=False, is_pair=is_pair) for b in blocks]
+        sides.append(key_by_outputs(blocks, context))
+    kept = []
+    for block in sides[0]:
+        matches = [Block(other.tables, (*other.conditions, *_same_row(block, other))) for other in sides[1]]
+        kept += hide_semi_join([block], SemiJoin(matches, type(query) is exp.Except), context)
+    if len(kept) > max(MAX_BRANCHES, len(sides[0])):
+        raise Fallback(f"an {kind} that makes more than {MAX_BRANCHES} branches")
+    return kept
 
 
 def whole_query(query: Tree, reason: str, context: Context) -> Block:
@@ -57,6 +81,22 @@ def whole_query(query: Tree, reason: str, context: Context) -> Block:
 
 def _unwrapped(query: Tree) -> Tree:
     return query.this if type(query) is exp.Subquery and trees.clauses(query) == {"this"} else query
+
+
+def _same_row(left: Block, right: Block) -> list[Condition]:
+    pairs = zip(left.outputs, right.outputs, strict=True)
+    return [comparison(available(mine), exp.NullSafeEQ, available(theirs)) for mine, theirs in pairs]
+
+
+def _rows(
+    operand: Tree, environment: Environment, *, read: bool
+) -> tuple[tuple[ColumnInfo, ...], list[Block]]:
+    """An operand's columns and blocks. If they are `read`, no output is withheld."""
+    context, closed = environment.context, environment.closed(operand)
+    columns = context.columns(closed, _CORRELATED)
+    blocks = [with_types(block, columns, context) for block in _operand(operand, environment, Need.ROWS)]
+    withheld = [output for block in blocks for output in block.outputs if isinstance(output, Withheld)]
+    return columns, [whole_query(closed, withheld[0].reason, context)] if withheld and read else blocks
 
 
 def _operand(operand: Tree, environment: Environment, need: Need) -> list[Block]:

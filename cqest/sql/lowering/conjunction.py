@@ -61,7 +61,7 @@ class _Writer:
             tables = condition.expr.tables
             if not all(table in conditions.filters for table in tables):
                 raise Fallback("a condition that reads a table from outside its query")
-            absence = as_absence(condition, context) if tables else None
+            absence = as_absence(condition, context)
             # The engine's own anti join on keys is as fast as any, and leaves fewer rows to read.
             if absence and (len(tables) > 1 or not absence.is_lookup):
                 unmatched.append(absence)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 from sqlglot import exp
 
 from cqest.sql import trees
@@ -10,6 +12,9 @@ from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
 from cqest.sql.links import compare_alike
 from cqest.sql.rules.hide_semi_joins import SemiJoin
+
+_MOST_FIELDS_IN_DOUBT = 3
+"""Each field of a row is equal, or NULL on one side or the other, so n fields can match in 3**n ways."""
 
 
 def in_as_exists(values: list[Expr], inner: list[Block], negated: bool, context: Context) -> SemiJoin:
@@ -23,17 +28,27 @@ def _matches(values: list[Expr], inner: Block, negated: bool, context: Context) 
     if len(inner.outputs) != len(values):
         raise Fallback("IN over a struct")
     pairs = list(zip(values, map(available, inner.outputs), strict=True))
-    equal = [comparison(value, exp.EQ, member) for value, member in pairs]
-    if len(pairs) > 1:
-        if negated or not all(compare_alike(value, member, context) for value, member in pairs):
-            raise Fallback("IN over rows")
-        return [Block(inner.tables, (*inner.conditions, *equal))]
-    if not all(side.columns for side in pairs[0]):
+    if len(pairs) == 1:
+        _check_compares_as_equals(*pairs[0], context)
+    elif not all(compare_alike(value, member, context) for value, member in pairs):
+        raise Fallback("IN over rows")
+    elif negated:
+        is_filter = len(inner.tables) == len({table for value in values for table in value.tables}) == 1
+        if is_filter or len(pairs) > _MOST_FIELDS_IN_DOUBT:
+            raise Fallback("NOT IN over rows")
+    ways = [
+        [comparison(value, exp.EQ, member)]
+        + [Condition(Expr(trees.is_null(side.tree))) for side in (value, member) if negated]
+        for value, member in pairs
+    ]
+    return [Block(inner.tables, (*inner.conditions, *tests)) for tests in product(*ways)]
+
+
+def _check_compares_as_equals(value: Expr, member: Expr, context: Context) -> None:
+    if not (value.columns and member.columns):
         raise Fallback("IN over a constant")
-    left, right = map(context.describe, pairs[0])
+    left, right = context.describe(value), context.describe(member)
     if not (left.ordered and right.ordered and context.catalog.comparison_type(left, right)):
         raise Fallback("IN over nested or collated values")
     if left.type != right.type and exp.DType.TIMESTAMPTZ in (left.type.this, right.type.this):
         raise Fallback("IN, which casts in UTC where = casts in the connection's time zone")
-    in_doubt = [Condition(Expr(trees.is_null(side.tree))) for side in pairs[0] if negated]
-    return [Block(inner.tables, (*inner.conditions, test)) for test in equal + in_doubt]

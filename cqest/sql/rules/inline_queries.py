@@ -66,7 +66,7 @@ def with_types(block: Block, columns: Sequence[ColumnInfo], context: Context) ->
 def _is_scan(blocks: list[Block]) -> bool:
     block = blocks[0]
     plain = all(isinstance(output, Expr) for output in block.outputs)
-    return len(blocks) == 1 and len(block.tables) == 1 and not block.hidden and plain
+    return len(blocks) == 1 and block.is_one_scan and not block.hidden and plain
 
 
 def _as_source(block: Block, table: Table, item: Tree, usage: Usage) -> Block:

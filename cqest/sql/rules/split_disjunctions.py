@@ -10,6 +10,7 @@ from cqest.sql import trees
 from cqest.sql.blocks import EQUALITIES, Block, Condition, Expr, Table, all_of
 from cqest.sql.rules.factor_disjunctions import Option, any_of, factor_disjunctions
 from cqest.sql.syntax.limits import MAX_BRANCHES
+from cqest.sql.syntax.lists import list_test
 
 
 def split_disjunctions(blocks: list[Block], as_set: bool) -> list[Block]:
@@ -53,4 +54,6 @@ def _disjoint(options: list[Option]) -> list[Option]:
 
 
 def _is_join(condition: Condition) -> bool:
-    return condition.form in EQUALITIES and len(condition.expr.tables) > 1
+    return len(condition.expr.tables) > 1 and bool(
+        condition.form in EQUALITIES or list_test(condition.expr.tree)
+    )

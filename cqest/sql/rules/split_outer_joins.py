@@ -1,4 +1,4 @@
-"""Turns a LEFT JOIN into two branches: the rows that match, and those that do not."""
+"""Turns an outer join into branches: the rows that match, and those of a side that do not."""
 
 from __future__ import annotations
 
@@ -18,16 +18,19 @@ from cqest.sql.rules.hide_semi_joins import SemiJoin, hide_semi_join
 def split_outer_join(
     left: Block, right: list[Block], padded: Iterable[Column], on: list[Condition], context: Context
 ) -> list[Block]:
-    """Safe when the join reads nothing from outside itself. With no match, `padded` columns are NULL."""
-    matched = [left.times(part).where(on) for part in right]
-    unmatched = hide_semi_join(left, SemiJoin([part.where(on) for part in right], True), context)
-    nulls = {column: _null(column, context) for column in padded}
-    blocks = [*matched, replace(unmatched, values={**unmatched.values, **nulls})]
-    for block in blocks:
-        own = set(block.tables)
-        if not all(own.issuperset(condition.expr.tables) for condition in block.conditions):
-            raise Fallback("an outer join that reads the enclosing query")
-    return blocks
+    """A LEFT JOIN. Safe when it reads nothing from outside itself."""
+    return [*(left.times(part).where(on) for part in right), unmatched(left, right, padded, on, context)]
+
+
+def unmatched(
+    kept: Block, other: list[Block], padded: Iterable[Column], on: list[Condition], context: Context
+) -> Block:
+    """The rows of `kept` that match none of `other`, with NULL in the `padded` columns."""
+    (block,) = hide_semi_join([kept], SemiJoin([part.where(on) for part in other], True), context)
+    own = set(block.tables)
+    if not all(own.issuperset(condition.expr.tables) for condition in block.conditions):
+        raise Fallback("an outer join that reads the enclosing query")
+    return replace(block, values={**block.values, **{column: _null(column, context) for column in padded}})
 
 
 def _null(column: Column, context: Context) -> Expr:

@@ -14,16 +14,7 @@ from cqest.sql.trees import Tree
 
 def split_row_equalities(condition: Tree, context: Context) -> Tree:
     """Safe when each pair of fields compares alike inside a row and outside. Inside one, NULLs match."""
-    kind = type(condition)
-    if kind is exp.And or kind is exp.Or:
-        terms = trees.terms(condition, kind)
-        split = [split_row_equalities(term, context) for term in terms]
-        return (
-            condition
-            if all(a is b for a, b in zip(terms, split, strict=True))
-            else trees.connected(kind, split)
-        )
-    if kind not in EQUALITIES:
+    if type(condition) not in EQUALITIES:
         return condition
     left, right = row_fields(condition.this), row_fields(condition.expression)
     if not len(left) == len(right) > 1:
