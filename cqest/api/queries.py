@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from dataclasses import replace as changed
 from functools import cached_property, partial
 from typing import TypeVar
@@ -15,15 +15,19 @@ from sqlglot import exp
 from cqest.api.in_engine import InEngine
 from cqest.backends.duckdb import FailedOnData, Loaded, Session, open_session
 from cqest.counting import race
-from cqest.execution.problem import QueryProblem
-from cqest.model.errors import CqestError, LimitError
+from cqest.counting.problem import Listing, Problem
+from cqest.execution.problem import QueryProblem, Ranks
+from cqest.execution.rival import WithRival
+from cqest.model import costs
+from cqest.model.coded import BranchAnswers
+from cqest.model.errors import CqestError, LimitError, WrongGuess
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, flag, whole_number
 from cqest.model.plan import Plan
 from cqest.model.query import Query
-from cqest.planning.describe import describe
-from cqest.planning.plan import QueryPlan
+from cqest.planning.describe import counted_in_engine, describe
 from cqest.planning.planner import outline
+from cqest.planning.routes import Route, as_whole_joins, routes
 from cqest.relations.atoms import AtomTables
 from cqest.runtime.control import Control, OutOfTime, controlled
 
@@ -31,6 +35,7 @@ Sql = str | duckdb.DuckDBPyRelation | exp.Expr
 Connection = duckdb.DuckDBPyConnection | None
 Parameters = Sequence[object] | Mapping[str, object] | None
 Translate = Callable[..., Query]
+Rival = Callable[[], Listing] | None
 Result = TypeVar("Result")
 
 _FAILS_ON_SOME_ROWS = "an expression that fails on some rows of its tables"
@@ -58,13 +63,22 @@ def estimate_cardinality(
     options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
 
     def count(translate: Translate) -> Estimate:
+        def read(route: Route) -> int | PreparedQuery:
+            if method in ("auto", "exact") and session.is_direct(route.query):
+                return session.count_directly(route.query)
+            ranked = outline(route.query, answers=False, method=method).needs_ranked_codes
+            return PreparedQuery(query, route, session.load(route.query, ranked=ranked), control)
+
         with open_session(conn, control) as session:
             query = translate(session, sql, params, rows=False)
-            if method in ("auto", "exact") and (count := session.count_directly(query)) is not None:
-                return race.exact_estimate(query.after_limit(count), "exact", options, control)
-            plan = outline(query, answers=False, method=method)
-            loaded = session.load(query, ranked=plan.needs_ranked_codes)
-        return PreparedQuery(query, loaded, control)._estimate(plan, options, control)
+            found = _by_first_route(session, query, method, read)
+        if isinstance(found, PreparedQuery):
+            return found._estimate(options, control, count_in_engine)
+        return race.exact_estimate(query.after_limit(found), "exact", options, control)
+
+    def count_in_engine() -> Listing:
+        with open_session(conn, control) as session:
+            return Ranks(session.count_directly(_translate_as_whole_joins(session, sql, params, rows=False)))
 
     with controlled(options) as control:
         return _or_in_engine(count, lambda why: InEngine(sql, conn, params, control, why).count(options))
@@ -89,9 +103,25 @@ def sample_answers(
     n, replace = whole_number("n", n), flag("replace", replace)
     options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
 
-    def sample(translate: Translate) -> pa.Table:
-        prepared = _read(sql, conn, params, control, translate, rows=True, empty=not n)
-        return prepared._sample(n, replace, options, control)
+    def sample(translate: Translate, options: Options = options) -> pa.Table:
+        with ExitStack() as reading:
+            session = reading.enter_context(open_session(conn, control))
+            query = translate(session, sql, params, rows=True)
+            if n:
+                prepared = _read(session, query, method, late=n <= costs.LATE_SAMPLE_ROWS)
+            else:
+                prepared = PreparedQuery(query, Route(query), session.load(_without_rows(query)), control)
+            if prepared._loaded.fetch is None:
+                reading.close()
+            try:
+                drawn = prepared._draw(n, replace, options, control, _give_up)
+            except WrongGuess:
+                drawn = None
+        if drawn is None:  # The seed has decided that, so using it again would bias the draw.
+            return sample(
+                _translate_as_whole_joins, changed(options, seed=None if seed is None else seed + 1)
+            )
+        return prepared._decode(drawn, control)
 
     with controlled(options) as control:
         return _or_in_engine(
@@ -111,11 +141,16 @@ def explain(
 
     After `timeout` seconds it raises `LimitError`.
     """
+
+    def plan(translate: Translate) -> Plan:
+        with open_session(conn, control) as session:
+            prepared = _read(session, translate(session, sql, params, rows=False), "auto")
+            is_direct = bool(prepared._route.steps) and session.is_direct(prepared._route.query)
+        found = prepared._explain(control)
+        return counted_in_engine(found) if is_direct else found
+
     with controlled(Options(timeout=timeout, progress=progress)) as control:
-        return _or_in_engine(
-            lambda translate: _read(sql, conn, params, control, translate, rows=False)._explain(control),
-            lambda why: InEngine(sql, conn, params, control, why).explain(),
-        )
+        return _or_in_engine(plan, lambda why: InEngine(sql, conn, params, control, why).explain())
 
 
 def prepare(
@@ -130,15 +165,20 @@ def prepare(
 
     After `timeout` seconds it raises `LimitError`. Each count and sample then has a timeout of its own.
     """
+
+    def read(translate: Translate) -> PreparedQuery:
+        with open_session(conn, control) as session:
+            return _read(session, translate(session, sql, params, rows=True), "auto")
+
     with controlled(Options(timeout=timeout, progress=progress)) as control:
-        return _or_as_written(lambda translate: _read(sql, conn, params, control, translate, rows=True))
+        return _or_as_written(read)
 
 
 class PreparedQuery:
     """A query with its data as `prepare` found it. Later changes to the tables do not show."""
 
-    def __init__(self, query: Query, loaded: Loaded, control: Control):
-        self._query, self._loaded, self._limits = query, loaded, control
+    def __init__(self, query: Query, route: Route, loaded: Loaded, control: Control):
+        self._query, self._route, self._loaded, self._limits = query, route, loaded, control
         self._tables = AtomTables(loaded.coded.sizes)
 
     def estimate(
@@ -155,8 +195,7 @@ class PreparedQuery:
         """As `estimate_cardinality`."""
         options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
         with controlled(options) as control:
-            plan = outline(self._query, answers=False, method=method)
-            return self._estimate(plan, options, self._limited(control))
+            return self._estimate(options, self._limited(control))
 
     def sample(
         self,
@@ -172,7 +211,8 @@ class PreparedQuery:
         n, replace = whole_number("n", n), flag("replace", replace)
         options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
         with controlled(options) as control:
-            return self._sample(n, replace, options, self._limited(control))
+            control = self._limited(control)
+            return self._decode(self._draw(n, replace, options, control), control)
 
     @cached_property
     def plan(self) -> Plan:
@@ -182,32 +222,46 @@ class PreparedQuery:
     def _limited(self, control: Control) -> Control:
         return changed(control, memory=self._limits.memory, threads=self._limits.threads)
 
-    def _problem(self, plan: QueryPlan, control: Control) -> QueryProblem:
+    def _problem(self, method: str, control: Control, *, answers: bool) -> QueryProblem:
         # A plan grows as it runs, so each call starts afresh: that way a seed always gives the same.
+        plan = outline(self._route.query, answers=answers, method=method)
         return QueryProblem(self._loaded.coded, plan, control, self._tables)
 
+    def _against(self, problem: QueryProblem, rival: Rival) -> Problem:
+        return WithRival(problem, rival) if rival and self._route.has_rival else problem
+
     def _holding_data(self, control: Control) -> AbstractContextManager[object]:
-        return closing(control.hold(self._loaded.coded.nbytes, "the data of the tables"))
+        return closing(control.hold(self._loaded.nbytes, "the data of the tables"))
 
     def _explain(self, control: Control) -> Plan:
         control.report("planning")
         with self._holding_data(control):
-            problem = self._problem(outline(self._query, answers=False), control)
+            problem = self._problem("auto", control, answers=False)
             exact = problem.starts_exactly()
         atoms = [list(map(self._tables.table, branch.atoms)) for branch in self._loaded.coded.branches]
-        return describe(self._query, problem.plan, atoms, exact=exact)
+        return describe(self._query, self._route, problem.plan, atoms, exact=exact)
 
-    def _estimate(self, plan: QueryPlan, options: Options, control: Control) -> Estimate:
+    def _estimate(self, options: Options, control: Control, rival: Rival = None) -> Estimate:
         with self._holding_data(control):
-            return race.count(self._problem(plan, control), options, control, self._query.after_limit)
+            problem = self._problem(options.method, control, answers=False)
+            return race.count(self._against(problem, rival), options, control, self._query.after_limit)
 
-    def _sample(self, n: int, replace: bool, options: Options, control: Control) -> pa.Table:
+    def _draw(
+        self, n: int, replace: bool, options: Options, control: Control, rival: Rival = None
+    ) -> list[BranchAnswers]:
         with self._holding_data(control):
-            problem = self._problem(outline(self._query, answers=True), control)
-            answers = race.sample(problem, n, options, control, replace=replace)
-            found, by_branch = len(answers), problem.split(answers)
-            del problem, answers  # Their memory is free for the rows.
-            return self._loaded.decode(found, by_branch, control)
+            problem = self._problem(options.method, control, answers=True)
+            drawn = problem.split(
+                race.sample(self._against(problem, rival), n, options, control, replace=replace)
+            )
+            del problem  # Its memory is free for the rows.
+            if self._loaded.fetch:
+                self._loaded.fetch(drawn)
+            return drawn
+
+    def _decode(self, drawn: list[BranchAnswers], control: Control) -> pa.Table:
+        with self._holding_data(control):
+            return self._loaded.decode(sum(len(part.positions) for part in drawn), drawn, control)
 
 
 def _or_in_engine(attempt: Callable[[Translate], Result], in_engine: Callable[[str], Result]) -> Result:
@@ -235,20 +289,32 @@ def _or_as_written(attempt: Callable[[Translate], Result]) -> Result:
         raise
 
 
-def _read(
-    sql: Sql,
-    conn: Connection,
-    params: Parameters,
-    control: Control,
-    translate: Translate,
-    *,
-    rows: bool,
-    empty: bool = False,
-) -> PreparedQuery:
-    with open_session(conn, control) as session:
-        query = translate(session, sql, params, rows=rows)
-        control.report("reading the tables")
-        return PreparedQuery(query, session.load(_without_rows(query) if empty else query), control)
+def _by_first_route(
+    session: Session, query: Query, method: str, attempt: Callable[[Route], Result]
+) -> Result:
+    memory, in_transaction = session.control.memory, session.snapshot.in_users_transaction
+    for route in routes(
+        query, session.hints(query), method=method, memory=memory, in_transaction=in_transaction
+    ):
+        with suppress(WrongGuess):
+            return attempt(route)
+    raise AssertionError("the last route makes no guess")
+
+
+def _read(session: Session, query: Query, method: str, *, late: bool = False) -> PreparedQuery:
+    def read(route: Route) -> PreparedQuery:
+        return PreparedQuery(query, route, session.load(route.query, late=late), session.control)
+
+    session.control.report("reading the tables")
+    return _by_first_route(session, query, method, read)
+
+
+def _translate_as_whole_joins(session: Session, sql: Sql, params: Parameters, *, rows: bool) -> Query:
+    return as_whole_joins(session.translate(sql, params, rows=rows))
+
+
+def _give_up() -> Listing:
+    raise WrongGuess
 
 
 def _without_rows(query: Query) -> Query:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NoReturn, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cqest.counting.exact.count import count_rows
 from cqest.counting.language import Language
@@ -45,7 +46,7 @@ class QueryProblem:
 
     def listing(self, budget: float) -> Listing | None:
         if self.plan.sum_tree is not None:
-            return _Count(self._sum(self.plan.sum_tree))
+            return Ranks(self._sum(self.plan.sum_tree))
         listings = self._of_each_branch("exact", Language.listing, budget, budget / 4)
         return None if listings is None else UnionListing.within(budget, self.control, self.parts, listings)
 
@@ -66,6 +67,8 @@ class QueryProblem:
 
     def split(self, answers: Answers) -> list[BranchAnswers]:
         """The answers of each branch that has any."""
+        if self.plan.is_one_sum and len(answers):
+            return [BranchAnswers(0, np.arange(len(answers)), {}, {0: answers[:, 0]})]
         found = []
         for part in self.parts if len(answers) else ():
             branch, positions = self.query.branches[part.index], np.flatnonzero(answers[:, 0] == part.index)
@@ -153,15 +156,16 @@ class QueryProblem:
 
 
 @dataclass(frozen=True)
-class _Count:
-    """The result of a plan that only counts."""
+class Ranks:
+    """A count. As answers, they are the row numbers of one atom."""
 
     count: int
 
-    def draw(self, *_: object) -> NoReturn:
-        raise AssertionError("the plan was made without answers")
+    def draw(self, n: int, rng: np.random.Generator) -> Answers:
+        return self.unrank(rng.integers(self.count, size=n))
 
-    unrank = draw
+    def unrank(self, ranks: NDArray[np.int64]) -> Answers:
+        return ranks[:, None]
 
 
 def _setup_work(bags: JoinQuery, method: str) -> float:

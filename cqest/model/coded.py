@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,4 +97,4 @@ class BranchAnswers:
     branch: int
     positions: NDArray[np.int64]
     codes: Mapping[int, Codes]
-    rows: Mapping[int, Codes]
+    rows: Mapping[int, NDArray[Any]]

@@ -83,3 +83,21 @@ LETTER_PAIR_WORK = 500  # a class of letters with a set of states
 LETTER_PAIR_BYTES = 200  # the same
 LETTER_DRAW_WORK = 200  # a word that is drawn
 LETTER_CELL_WORK = 10  # a transition, for that word
+
+# Routes: what the engine does, against what cqest would spend from the scan to the result.
+ROUTED_ROWS = 50_000  # in rows: a query or a table with fewer is read as it is
+ROUTED_SUM_ROWS = 400_000  # the same, for a query that is one sum over integers
+UNKNOWN_ROWS = 1_000_000  # in rows: a guess at a source that has no hints
+LATE_SAMPLE_ROWS = 20_000  # in rows: for a larger sample, fetching its rows reads most of a table
+CACHED_GROUPS = 20_000  # in groups: up to here the engine groups rows faster than it exports them
+SUM_ROW_WORK = 15  # a row of dense integers that is exported and summed
+EXPORT_ROW_WORK = 40  # a row of other keys that is exported, coded and summed
+INDEX_ROW_WORK = 100  # a row that is exported, ranked and indexed
+ENGINE_PROBE_WORK = 8  # a row that the engine tests against a small table
+ENGINE_JOIN_WORK = 10  # a row of a join in the engine
+ENGINE_BUILD_WORK = 60  # a row of a hash table there
+ENGINE_DISTINCT_WORK = 40  # a row under its DISTINCT
+ENGINE_PREDICATE_WORK = 40  # a joined row on which it tests a condition
+ENGINE_STATEMENT_WORK = 20_000_000  # a second look at the tables, however small
+ENGINE_ROW_BYTES = 128  # a row of its hash tables, with room to spare
+CODE_BYTES = 4  # a key of a row

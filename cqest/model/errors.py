@@ -20,6 +20,10 @@ class LimitError(CqestError):
     """The work does not fit the time, the memory or a stated size limit."""
 
 
+class WrongGuess(Exception):
+    """A route has met more work than its hints suggested, and the next takes over. No user sees this."""
+
+
 class CqestWarning(UserWarning):
     """A result is valid but weaker than was asked for: a wide interval, or almost uniform samples."""
 

@@ -33,7 +33,7 @@ class Plan(Shown):
     """What is counted, over which trees, and with which method `auto` starts and why.
 
     `width` is the hypertree width of the join. `fallbacks` names each part that DuckDB runs in full,
-    with the reason.
+    with the reason. `pushdown` says what else DuckDB does, because that is cheaper, and why.
     """
 
     counted: str
@@ -42,6 +42,7 @@ class Plan(Shown):
     reason: str
     branches: tuple[PlanBranch, ...]
     fallbacks: tuple[str, ...]
+    pushdown: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

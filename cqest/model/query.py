@@ -65,6 +65,10 @@ class Atom:
 
     `source` is a whole FROM item that ends in the alias `ROW`. `name` is the user's alias. `fallback`
     says why DuckDB has to run a part of the query in full, and is None for a plain scan.
+
+    A route may say how to read it. With a `cap`, the source is cut short, and is right only if it has no
+    more rows than that. If `grouped`, equal rows are read once, with their number. If `late`, the columns
+    that only outputs read may stay in the engine until rows are drawn.
     """
 
     name: str
@@ -73,6 +77,9 @@ class Atom:
     bindings: tuple[Binding, ...]
     counted: bool
     fallback: str | None = None
+    cap: int | None = None
+    grouped: bool = False
+    late: bool = False
 
     @property
     def variables(self) -> tuple[int, ...]:
@@ -158,6 +165,10 @@ class Conjunction:
     @property
     def all_predicates(self) -> tuple[Predicate, ...]:
         return sum((absence.predicates for absence in self.absences), self.predicates)
+
+    @property
+    def is_one_atom(self) -> bool:
+        return len(self.atoms) == 1 and not (self.absent or self.comparisons or self.predicates)
 
 
 @dataclass(frozen=True)

@@ -3,36 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from cqest.hypertree.search import least_width
 from cqest.model.plan import Plan, PlanBranch, PlanNode
 from cqest.model.query import Query
 from cqest.planning.eliminate import Elimination
 from cqest.planning.plan import QueryPlan, TreePlan
+from cqest.planning.routes import Route
 from cqest.relations.checks import present_in
 from cqest.relations.table import Table
 from cqest.relations.tree import JoinTree, is_acyclic
 from cqest.sql import trees
 
 _SEARCH_STEPS = 200_000
+_RIVAL = "runs the whole join, if too few rows pass its conditions for the walk"
 
 
-def describe(query: Query, planned: QueryPlan, tables: Sequence[Sequence[Table]], *, exact: bool) -> Plan:
-    """`tables` has the atoms of each branch. Unless `exact`, it is the plan's walk that runs."""
-    names = variable_names(query)
+def describe(
+    written: Query, route: Route, planned: QueryPlan, tables: Sequence[Sequence[Table]], *, exact: bool
+) -> Plan:
+    """`tables` has the atoms of each of the route's branches. Unless `exact`, the plan's walk runs."""
+    names = variable_names(written)
+    widths = [width_of([atom.variables for atom in branch.atoms]) for branch in written.branches]
     branches = tuple(
-        _branch(planned, index, tables[index], frozenset(branch.head), names, exact)
-        for index, branch in enumerate(query.branches)
+        _branch(planned, index, tables[index], frozenset(branch.head), names, exact, widths[index])
+        for index, branch in enumerate(route.query.branches)
     )
-    overlap = len({branch.group for branch in query.branches}) < len(branches)
+    overlap = len({branch.group for branch in written.branches}) < len(branches)
     return Plan(
-        counted=query.counted,
-        width=max(branch.width for branch in branches),
+        counted=written.counted,
+        width=max(widths),
         method="exact" if exact else "walk",
         reason=_why_exact(planned, overlap) if exact else _why_walk(planned, overlap, branches),
         branches=branches,
-        fallbacks=fallbacks(query),
+        fallbacks=fallbacks(written),
+        pushdown=(*route.steps, _RIVAL) if route.has_rival and not exact else route.steps,
     )
+
+
+def counted_in_engine(plan: Plan) -> Plan:
+    """The same plan, when nothing is left for the kernels."""
+    branches = tuple(replace(branch, checks=()) for branch in plan.branches)
+    return replace(plan, method="exact", reason="DuckDB counts the answers itself", branches=branches)
 
 
 def fallbacks(query: Query) -> tuple[str, ...]:
@@ -66,8 +79,8 @@ def _branch(
     head: frozenset[int],
     names: list[str],
     exact: bool,
+    width: int,
 ) -> PlanBranch:
-    width = width_of([atom.variables for atom in atoms])
     if planned.sum_tree is not None:
         return PlanBranch(root=_nodes(planned.sum_tree, atoms, head, names), width=width, checks=())
     branch = planned.branches[index]

@@ -71,7 +71,8 @@ class QueryPlan:
     """`answers` says that rows are drawn, and not only counted.
 
     If `is_one_sum`, a single bottom-up sum over the atoms as they come is the count, and `sum_tree` is its
-    tree. That is known before the data is read. Otherwise `branches` has a plan for each branch.
+    tree. That is known before the data is read; with `answers` it holds only for one atom without keys.
+    Otherwise `branches` has a plan for each branch.
     """
 
     answers: bool

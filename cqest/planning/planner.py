@@ -47,7 +47,8 @@ def outline(query: Query | CodedQuery, *, answers: bool, method: str = "auto") -
     """What follows from the query's shape alone."""
     branch = query.branches[0]
     is_one_sum = (
-        not (answers or len(query.branches) > 1 or branch.absent or branch.comparisons or branch.predicates)
+        (not answers or [atom.variables for atom in branch.atoms] == [()])
+        and not (len(query.branches) > 1 or branch.absent or branch.comparisons or branch.predicates)
         and method in ("auto", "exact")
         and all(atom.counted for atom in branch.atoms)
         and join_tree([atom.variables for atom in branch.atoms]) is not None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import PureWindowsPath
@@ -65,9 +64,8 @@ class DuckDBCatalog:
         return self._snapshot.rows(f"SELECT CAST(({sql}) AS BIGINT)", self._parameters)[0][0]
 
     def estimated_rows(self, sql: str) -> int:
-        ((_, plan),) = self._snapshot.rows(f"EXPLAIN (FORMAT json) {sql}", self._parameters)
-        estimates: list[str] = []
-        json.loads(plan, object_hook=lambda node: estimates.append(node.get("Estimated Cardinality", "")))
+        operators = self._snapshot.plan(sql, self._parameters)
+        estimates = (operator["extra_info"].get("Estimated Cardinality", "") for operator in operators)
         return max((int(rows) for rows in estimates if rows.isdecimal()), default=0)
 
     def relation(self, path: Path, home: Path | None) -> Relation | None:

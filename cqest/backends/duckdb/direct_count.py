@@ -1,40 +1,95 @@
-"""Leaves to DuckDB the counts that involve one table only."""
+"""Counts in DuckDB a query whose branches have one atom each, which may be a whole join."""
 
 from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from sqlglot import exp
 
 from cqest.backends.duckdb import export
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.snapshot import Snapshot
-from cqest.model.query import Query
+from cqest.model.errors import WrongGuess
+from cqest.model.query import INPUT, Conjunction, Query
 from cqest.sql import trees
+from cqest.sql.statements import joined_rows
+from cqest.sql.trees import Tree
 
 _LARGEST_LIMIT = 2**62 - 1
 
 
-def count_directly(snapshot: Snapshot, query: Query) -> int | None:
-    """A number that `query.after_limit` turns into the count, if one statement is the best way to it."""
-    branch, *others = query.branches
-    if others or len(branch.atoms) != 1 or branch.absent or branch.comparisons or branch.predicates:
+def is_direct(snapshot: Snapshot, query: Query) -> bool:
+    """Whether statements are the best way to the count."""
+    for branch in query.branches:
+        if not branch.is_one_atom:
+            return False
+        (atom,) = branch.atoms
+        # cqest tells integers apart several times faster than DuckDB does, and its scan can be stopped.
+        integers = all(query.variables[v].type.this in export.INTEGER_LIKE for v in branch.head)
+        is_export_quick = integers and _enough(query) is None and atom.cap is None
+        if not atom.counted and (is_export_quick or snapshot.stops_between_batches):
+            return False
+    return True
+
+
+def count_directly(snapshot: Snapshot, query: Query) -> int:
+    """A number that `query.after_limit` turns into the count. The query `is_direct`."""
+    groups = defaultdict(list)
+    for branch in query.branches:
+        groups[branch.group].append(branch)
+    total, enough = 0, _enough(query)
+    for branches in groups.values():
+        name, caps = branches[0].atoms[0].name, [branch.atoms[0].cap for branch in branches]
+        snapshot.control.report(f"reading {name}")
+        statement = write(_count(branches, None if enough is None else enough - total))
+        ((count, *rows),) = snapshot.rows(statement, query.parameters, f"the scan of {name}")
+        snapshot.control.check()
+        total += count
+        if enough is not None and total >= enough:  # Even from joins that were cut short.
+            break
+        if any(
+            cap is not None and (read or 0) > cap for cap, read in zip(caps, rows or [count], strict=False)
+        ):
+            raise WrongGuess
+    return total
+
+
+def _enough(query: Query) -> int | None:
+    if query.limit is None or query.limit + query.offset > _LARGEST_LIMIT:
         return None
-    (atom,) = branch.atoms
-    if not all(binding.nullable for binding in atom.bindings):
-        return None
-    enough = None if query.limit is None else query.limit + query.offset
-    if enough is not None and enough > _LARGEST_LIMIT:
-        enough = None
-    if atom.counted and enough is None:
-        statement = trees.select([trees.count_rows()], [atom.source], atom.filter)
-    else:
-        keys = [trees.number(1)]
-        if not atom.counted:
-            # cqest tells integers apart several times faster than DuckDB does, and its scan can be stopped.
-            integers = all(query.variables[v].type.this in export.INTEGER_LIKE for v in branch.head)
-            if (integers and enough is None) or snapshot.stops_between_batches:
-                return None
-            keys = [binding.value for binding in atom.bindings if binding.variable in branch.head] or keys
-        rows = trees.select(keys, [atom.source], atom.filter, distinct=not atom.counted, limit=enough)
-        statement = trees.select([trees.count_rows()], [trees.from_item(rows, "cq_rows")])
-    snapshot.control.report(f"reading {atom.name}")
-    ((count,),) = snapshot.rows(write(statement), query.parameters, f"the scan of {atom.name}")
-    snapshot.control.check()
-    return count
+    return query.limit + query.offset
+
+
+def _count(branches: Sequence[Conjunction], enough: int | None) -> Tree:
+    """The answers of one group. If they merge the rows of atoms with caps, then each atom's rows too."""
+    if branches[0].atoms[0].counted:
+        rows = joined_rows({0: branches[0].atoms[0]}, (), (), (), {}, enough)
+        return trees.select([trees.count_rows()], [trees.from_item(rows, "cq_rows")])
+    # The constant makes an empty head one answer, or none.
+    keys = [trees.column(f"cq_k{place}") for place in range(1 + len(branches[0].head))]
+    selects = []
+    for place, branch in enumerate(branches):
+        rows = trees.from_item(
+            joined_rows({0: branch.atoms[0]}, (), (), sorted({*branch.head}), {}, None), "cq_rows"
+        )
+        values = [trees.number(0), *(trees.column(INPUT.format(variable)) for variable in branch.head)]
+        named = [trees.aliased(value, key.name) for value, key in zip(values, keys, strict=True)]
+        selects.append(trees.select([*named, trees.aliased(trees.number(place), "cq_branch")], [rows]))
+    united, keys = [trees.from_item(trees.union_all(selects), "cq_united")], keys[1:] or keys
+    if all(branch.atoms[0].cap is None for branch in branches):
+        answers = trees.select(keys, united, distinct=True, limit=enough)
+        return trees.select([trees.count_rows()], [trees.from_item(answers, "cq_answers")])
+    own = [
+        trees.call(
+            "count",
+            trees.case(trees.binary(trees.column("cq_branch"), exp.EQ, trees.number(place)), exp.true()),
+        )
+        for place in range(len(branches))
+    ]
+    names = [f"cq_n{place}" for place in range(len(branches))]
+    answers = trees.select(
+        map(trees.aliased, own if len(own) > 1 else [trees.count_rows()], names), united, group=keys
+    )
+    sums = [trees.call("sum", trees.column(name)) for name in names]
+    return trees.select([trees.count_rows(), *sums], [trees.from_item(answers, "cq_answers")])

@@ -53,7 +53,8 @@ class Values:
 
     def at(self, rows: NDArray[Any]) -> pa.ChunkedArray:
         assert isinstance(self.column.data, ArrowColumn)
-        return take(self.column.data.array, rows if self.kept is None else self.kept[rows])
+        rows, held = rows if self.kept is None else self.kept[rows], self.column.rows
+        return take(self.column.data.array, rows if held is None else np.searchsorted(held, rows))
 
     def restored(self, exported: Tree, *, collated: bool) -> Tree:
         """The expression that gives the values their type again."""

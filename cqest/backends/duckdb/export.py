@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from duckdb.sqltypes import DuckDBPyType
 from sqlglot import exp
 
@@ -20,8 +22,8 @@ INTEGER_LIKE = frozenset(
 BYTE_LIKE = frozenset({_T.VARCHAR, _T.BLOB, _T.UUID, _T.DECIMAL})
 """Without a collation, Arrow hashes and sorts these as DuckDB does."""
 
-_FLOATS = frozenset({_T.FLOAT, _T.DOUBLE})
-_MANY_SPELLINGS = _FLOATS | {_T.INTERVAL, _T.VARIANT, _T.GEOMETRY, _T.USERDEFINED}
+FLOATS = frozenset({_T.FLOAT, _T.DOUBLE})
+_MANY_SPELLINGS = FLOATS | {_T.INTERVAL, _T.VARIANT, _T.GEOMETRY, _T.USERDEFINED}
 _INT64_DIGITS = 18
 
 _CHANGED_BY_EXPORT = frozenset({"uhugeint", "interval", "time with time zone"})
@@ -33,7 +35,7 @@ def fits_integers(type_: exp.DataType, *, verbatim: bool) -> bool:
     """Whether an `IntegerColumn` can hold `as_key` of the type's values."""
     if type_.this is _T.DECIMAL:
         return int(type_.expressions[0].name) <= _INT64_DIGITS
-    return type_.this in INTEGER_LIKE or type_.this is _T.ENUM or (type_.this in _FLOATS and not verbatim)
+    return type_.this in INTEGER_LIKE or type_.this is _T.ENUM or (type_.this in FLOATS and not verbatim)
 
 
 def as_key(value: Tree, type_: exp.DataType) -> Tree:
@@ -89,6 +91,14 @@ def restored(exported: Tree, type_: DuckDBPyType) -> Tree:
 def spelling(value: Tree) -> Tree:
     """An expression that tells apart values that are equal but not identical."""
     return trees.call("encode", trees.cast(value, trees.named_type("VARCHAR")))
+
+
+def bucket(values: Sequence[Tree], buckets: int) -> Tree:
+    """A hash of the values below `buckets`, a power of 2, in a type that DuckDB groups quickly."""
+    low_bits = trees.binary(
+        trees.call("system.main.hash", *values), exp.BitwiseAnd, trees.number(buckets - 1)
+    )
+    return trees.cast(low_bits, trees.named_type("UTINYINT" if buckets <= 256 else "USMALLINT"))
 
 
 def _kinds(type_: exp.DataType) -> set[exp.DType]:

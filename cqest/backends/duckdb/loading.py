@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 
@@ -19,6 +19,7 @@ from cqest.backends.duckdb.ranking import Equality, rank
 from cqest.backends.duckdb.scans import Scan, ScanColumn, TooManyRows, plan_scans
 from cqest.backends.duckdb.shared_codes import share_codes
 from cqest.backends.duckdb.snapshot import Snapshot
+from cqest.encoding.columns import ArrowColumn
 from cqest.encoding.dictionaries import encode
 from cqest.encoding.representatives import Representatives
 from cqest.model.coded import (
@@ -35,14 +36,21 @@ from cqest.runtime.control import Control
 from cqest.sql import trees
 from cqest.sql.trees import Tree
 
+_HASHED_COLUMNS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Loaded:
-    """A query's data. It stays valid after its session, and never reads the user's tables again."""
+    """A query's data. It stays valid after its session, and never reads the user's tables again.
+
+    But if there is a `fetch`, it must get the drawn answers once, within the session, before `decode` does.
+    """
 
     coded: CodedQuery
     decoder: Decoder | None
     memory: int
+    nbytes: int
+    fetch: Callable[[Sequence[BranchAnswers]], None] | None = None
 
     def decode(self, n: int, answers: Sequence[BranchAnswers], control: Control | None = None) -> pa.Table:
         """The `n` rows that `answers` stand for, with the query's own columns."""
@@ -51,22 +59,24 @@ class Loaded:
         return self.decoder.decode(n, answers, control or Control(memory=self.memory))
 
 
-def load(snapshot: Snapshot, query: Query, *, ranked: bool = True) -> Loaded:
-    """Unless `ranked`, codes need not follow the order of the values."""
-    return _Loader(snapshot, query, ranked=ranked).load()
+def load(snapshot: Snapshot, query: Query, *, ranked: bool = True, late: bool = False) -> Loaded:
+    """Unless `ranked`, codes need not follow the order of the values. `late` allows a `Loaded.fetch`."""
+    return _Loader(snapshot, query, ranked=ranked, late=late).load()
 
 
 class _Loader:
-    def __init__(self, snapshot: Snapshot, query: Query, *, ranked: bool) -> None:
+    def __init__(self, snapshot: Snapshot, query: Query, *, ranked: bool, late: bool) -> None:
         self.snapshot = snapshot
         self.ranked = ranked
+        # A predicate that failed during the draw would end the snapshot.
+        self.late = late and not any(branch.all_predicates for branch in query.branches)
         self.query = query
         # A failed statement would abort the user's transaction, perhaps over a row that joins nothing.
         self.guarded = snapshot.in_users_transaction and query.joins
         self.scans = plan_scans(query.branches)
         self.keys: list[list[ScanColumn]] = [[] for _ in query.variables]
         self.equalities: dict[int, Equality] = {}
-        self.sizes = [0] * len(query.variables)
+        self.sizes = [1] * len(query.variables)
         self.codes: dict[tuple[int, ScanColumn], Codes] = {}
         self.nulls: dict[tuple[int, ScanColumn], NDArray[np.bool_]] = {}
         self.null_codes: dict[int, int] = {}
@@ -81,24 +91,57 @@ class _Loader:
         self.equalities = {variable: equality for equality, members in classes for variable in members}
         for branch in self.query.branches:
             self._ask_for_values(branch)
+        self._choose_buckets()
         held = 0
         for scan in dict.fromkeys(self.scans.values()):
             self._read(scan, held)
             held += scan.nbytes
         for equality, members in classes:
-            self._encode(members, equality)
+            if any(self.keys[variable] for variable in members):
+                self._encode(members, equality)
         branches = tuple(self._coded_branch(branch) for branch in self.query.branches)
         coded = CodedQuery(branches, tuple(self.sizes), self.null_codes)
-        return Loaded(
-            coded, self._decoder(coded) if self.query.columns else None, self.snapshot.control.memory
+        decoder = self._decoder(coded) if self.query.columns else None
+        is_late = self.late and any(scan.bucket for scan in self.scans.values())
+        values = (c.data for scan in set(self.scans.values()) for c in scan.columns.values())
+        keeps_values = decoder or any(branch.all_predicates for branch in self.query.branches)
+        nbytes = coded.nbytes + sum(
+            data.nbytes for data in values if keeps_values and isinstance(data, ArrowColumn)
         )
+        return Loaded(coded, decoder, self.snapshot.control.memory, nbytes, self._fetch if is_late else None)
+
+    def _choose_buckets(self) -> None:
+        """Any function of a row will do. Narrow columns are the quickest to read twice."""
+        fields: dict[Scan, dict[Tree, bool]] = {}
+        for branch in self.query.branches:
+            for field in branch.fields:
+                scan = self._scan(branch.atoms[field.atom])
+                is_flat = field.type.this in export.INTEGER_LIKE | export.BYTE_LIKE | export.FLOATS
+                if branch.atoms[field.atom].late and scan.output(field.value).is_output and is_flat:
+                    fields.setdefault(scan, {})[field.value] = field.type.this in (
+                        exp.DType.VARCHAR,
+                        exp.DType.BLOB,
+                    )
+        for scan, is_wide in fields.items():
+            if all(atom.counted for atom in scan.atoms):
+                scan.order_by_bucket(sorted(is_wide, key=is_wide.__getitem__)[:_HASHED_COLUMNS])
+
+    def _fetch(self, answers: Sequence[BranchAnswers]) -> None:
+        drawn = {scan: [np.empty(0, np.int64)] for scan in self.scans.values() if scan.bucket}
+        for part in answers:
+            for index, rows in part.rows.items():
+                atom = self.query.branches[part.branch].atoms[index]
+                if self._scan(atom) in drawn:
+                    drawn[self._scan(atom)].append(rows if (kept := self._kept(atom)) is None else kept[rows])
+        for scan, parts in drawn.items():
+            scan.fetch(self.snapshot, self.query.parameters, np.concatenate(parts), self.guarded)
 
     def _read(self, scan: Scan, held: int) -> None:
         try:
-            return scan.read(self.snapshot, self.query.parameters, held, self.guarded)
+            return scan.read(self.snapshot, self.query.parameters, held, self.guarded, self.late)
         except TooManyRows:
             keeps_values = self.query.columns or any(branch.all_predicates for branch in self.query.branches)
-            if keeps_values or any(atom.counted for atom in scan.atoms):
+            if keeps_values or any(atom.counted or atom.grouped or atom.cap for atom in scan.atoms):
                 raise
         # DuckDB's DISTINCT is slower than reading the repeats, so it is kept for when they do not fit.
         scan.drop_repeats()
@@ -150,7 +193,7 @@ class _Loader:
                 self._scan(atom).value(value)
         for field in branch.fields:
             scan = self._scan(branch.atoms[field.atom])
-            scan.value(field.value)
+            scan.output(field.value)
             if self._is_loose(branch, field):
                 scan.ordered = True
         if self.query.columns:
@@ -188,9 +231,13 @@ class _Loader:
             if binding.nullable and (binding.variable, column) in self.nulls and (codes == last).any():
                 self.null_codes[binding.variable] = last
             columns[binding.variable] = codes
-        return CodedAtom(
-            atom.name, columns, self._scan(atom).rows if kept is None else len(kept), atom.counted
+        scan = self._scan(atom)
+        counts = (
+            None
+            if scan.counts is None or not atom.counted
+            else scan.counts[slice(None) if kept is None else kept]
         )
+        return CodedAtom(atom.name, columns, scan.rows if kept is None else len(kept), atom.counted, counts)
 
     def _coded_branch(self, branch: Conjunction) -> CodedBranch:
         def predicates(part: Conjunction | Absence) -> tuple[CodedPredicate, ...]:
@@ -217,7 +264,7 @@ class _Loader:
         return CodedPredicate(predicate.variables, holds, predicate.text, predicate.narrowed)
 
     def _values(self, atom: Atom, value: Tree) -> Values:
-        return Values(self._scan(atom).value(value), self._kept(atom))
+        return Values(self._scan(atom).columns[value, False], self._kept(atom))
 
     def _any_row(self, atom: CodedAtom, variable: int) -> Representatives:
         return Representatives(atom.columns[variable], self.sizes[variable])

@@ -13,12 +13,14 @@ from sqlglot import exp
 from cqest.backends.duckdb.catalog import DuckDBCatalog
 from cqest.backends.duckdb.client import Client, Parameters
 from cqest.backends.duckdb.dialect import printed
-from cqest.backends.duckdb.direct_count import count_directly
+from cqest.backends.duckdb.direct_count import count_directly, is_direct
+from cqest.backends.duckdb.hints import DuckDBHints
 from cqest.backends.duckdb.loading import Loaded, load
 from cqest.backends.duckdb.relation_query import connection_of, query_of
 from cqest.backends.duckdb.scope import callers_scope
 from cqest.backends.duckdb.snapshot import open_snapshot
 from cqest.backends.duckdb.validation import by_name, validate
+from cqest.model.hints import Hints
 from cqest.model.query import Query
 from cqest.runtime.control import Control
 from cqest.sql.catalog import Catalog
@@ -54,11 +56,17 @@ class Session:
     def translate_joins(self, sql: Sql, params: Parameters) -> Query:
         return self._translated(sql, params, translate_joins)
 
-    def count_directly(self, query: Query) -> int | None:
+    def hints(self, query: Query) -> Hints:
+        return DuckDBHints(self.snapshot, query)
+
+    def is_direct(self, query: Query) -> bool:
+        return is_direct(self.snapshot, query)
+
+    def count_directly(self, query: Query) -> int:
         return count_directly(self.snapshot, query)
 
-    def load(self, query: Query, *, ranked: bool = True) -> Loaded:
-        return load(self.snapshot, query, ranked=ranked)
+    def load(self, query: Query, *, ranked: bool = True, late: bool = False) -> Loaded:
+        return load(self.snapshot, query, ranked=ranked, late=late)
 
     def _translated(self, sql: Sql, params: Parameters, translate: Callable[[str, Catalog], Query]) -> Query:
         if isinstance(sql, duckdb.DuckDBPyRelation):

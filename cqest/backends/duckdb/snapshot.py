@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -88,6 +89,15 @@ class Snapshot:
     def rows(self, sql: str, parameters: Parameters = None, part: str = "the query") -> list[tuple[Any, ...]]:
         with self._running(sql, parameters, part):
             return self.client.rows(sql, parameters)
+
+    def plan(self, sql: str, parameters: Parameters) -> list[dict[str, Any]]:
+        """The operators of the query's plan, each with its `name` and `extra_info`."""
+        with self._running(sql, parameters, "planning the query"):
+            *_, (_, plan) = self.client.rows(f"EXPLAIN (FORMAT json) {sql}", parameters)
+        operators = json.loads(plan)
+        for operator in operators:
+            operators += operator["children"]
+        return operators
 
     def table(self, sql: str, parameters: Parameters, part: str) -> pa.Table:
         with self._running(sql, parameters, part):

@@ -1,0 +1,144 @@
+"""`cqest.model.hints.Hints` from DuckDB: its plans, its statistics, and one pass over a key."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+from sqlglot import exp
+
+from cqest.backends.duckdb import export
+from cqest.backends.duckdb.dialect import write
+from cqest.backends.duckdb.snapshot import Snapshot
+from cqest.model.hints import Extent, Key, Spread
+from cqest.model.query import ROW, Atom, Query
+from cqest.sql import trees
+from cqest.sql.trees import Tree
+
+Operator = dict[str, Any]
+
+_BUCKETS = 256
+"""A degree's relative error is about sqrt(2 / _BUCKETS)."""
+
+_COUNTED_SCANS = frozenset({"SEQ_SCAN", "PANDAS_SCAN", "PYTHON_ARROW_SCAN"})
+_FILE_SCANS = frozenset({"PARQUET_SCAN", "READ_PARQUET"})
+_FREE = _COUNTED_SCANS | _FILE_SCANS | {"PROJECTION", "UNION", "EMPTY_RESULT"}
+_PART = "the sizes of the tables"
+
+
+class DuckDBHints:
+    def __init__(self, snapshot: Snapshot, query: Query) -> None:
+        self._snapshot, self._parameters = snapshot, query.parameters
+        atoms = (atom for branch in query.branches for atom in branch.atoms + branch.absent)
+        self._sources = list(dict.fromkeys(atom.source for atom in atoms if type(atom.source) is exp.Table))
+        self._spreads: dict[Key, Spread] = {}
+
+    @property
+    def may_read_twice(self) -> bool:
+        # An Arrow table tells its length, and a stream does not.
+        arrow = (operator for operator in self._operators if "ARROW_SCAN" in operator["name"])
+        return not self._snapshot.stops_between_batches and all(_rows(operator) != 1 for operator in arrow)
+
+    @property
+    def most_rows(self) -> float:
+        """That of Parquet files is a guess from the first."""
+        if any(operator["name"] in _FILE_SCANS for operator in self._operators):
+            return math.inf
+        return sum(_rows(operator) for operator in self._operators if operator["name"] in _COUNTED_SCANS)
+
+    def extents(self, columns: Sequence[tuple[Atom, Sequence[str]]]) -> list[Extent | None]:
+        """DuckDB answers these from its statistics, where they are exact."""
+        places = [(a.source, self._partitions(a)) if a.source in self._tables else None for a, _ in columns]
+        wanted: dict[tuple[Tree, tuple[Tree, ...]], dict[str, None]] = {}
+        for place, (_, names) in zip(places, columns, strict=True):
+            if place is not None:
+                wanted.setdefault(place, {}).update(dict.fromkeys(names))
+        selects = []
+        for (source, conditions), own in wanted.items():
+            ends = [trees.call(end, trees.column(name, ROW)) for name in own for end in ("min", "max")]
+            numbers = [trees.cast(end, trees.named_type("HUGEINT"), exp.TryCast) for end in ends]
+            listed = trees.call("system.main.list_value", trees.count_rows(), *numbers)
+            selects.append(trees.select([listed], [source], trees.all_of(conditions) if conditions else None))
+        found = {}
+        for (place, own), ((rows, *ends),) in zip(wanted.items(), self._each(selects), strict=True):
+            pairs = zip(own, ends[::2], ends[1::2], strict=True)
+            spans = {name: abs(high - low) + 1 for name, low, high in pairs if None not in (low, high)}
+            found[place] = Extent(rows, spans)
+        return [None if place is None else found[place] for place in places]
+
+    def spreads(self, keys: Sequence[Key]) -> list[Spread]:
+        """The variance of the counts of hashed keys estimates the sum of their squared degrees.
+
+        That is the sketch of Alon, Matias and Szegedy. Unlike a sample, it cannot miss one frequent key.
+        """
+        new = [key for key in dict.fromkeys(keys) if key not in self._spreads]
+        for key, (rows, squares) in zip(new, self._each(list(map(_sketch, new))), strict=True):
+            pairs = (_BUCKETS * squares - rows**2) / (_BUCKETS - 1) if rows else 0
+            self._spreads[key] = Spread(rows or 0, max(1, pairs / rows) if rows else 1)
+        return [self._spreads[key] for key in keys]
+
+    @cached_property
+    def _operators(self) -> list[Operator]:
+        return self._plan([(source, None) for source in self._sources])
+
+    @cached_property
+    def _tables(self) -> set[Tree]:
+        """The sources that are quick to read again."""
+
+        def are_free(operators: list[Operator]) -> bool:
+            return all(operator["name"] in _FREE for operator in operators)
+
+        if are_free(self._operators):
+            return set(self._sources)
+        return {source for source in self._sources if are_free(self._plan([(source, None)]))}
+
+    def _partitions(self, atom: Atom) -> tuple[Tree, ...]:
+        """The conditions by which DuckDB skips files, so that no hint opens them either."""
+        may_be_many = any(
+            isinstance(node, exp.Array) or "*" in node.name for node in trees.nodes(atom.source)
+        )
+        if atom.filter is None or self.most_rows < math.inf or not may_be_many:
+            return ()
+        operators = self._plan([(atom.source, atom.filter)])
+        skipping = " ".join(str(operator["extra_info"].get("File Filters", "")) for operator in operators)
+        return tuple(condition for condition in trees.terms(atom.filter) if _reads_only(condition, skipping))
+
+    def _plan(self, scans: Sequence[tuple[Tree, Tree | None]]) -> list[Operator]:
+        if not scans:
+            return []
+        text = write(trees.union_all(trees.select([trees.number(1)], [s], where) for s, where in scans))
+        return self._snapshot.plan(text, self._parameters)
+
+    def _each(self, selects: Sequence[exp.Select]) -> Iterator[tuple[Any, ...]]:
+        """The one row of each SELECT, from one statement."""
+        if selects:
+            numbered = (
+                trees.changed(select, expressions=[trees.number(place), *select.expressions])
+                for place, select in enumerate(selects)
+            )
+            rows = self._snapshot.rows(write(trees.union_all(numbered)), self._parameters, _PART)
+            yield from (row[1:] for row in sorted(rows))
+
+
+def _rows(operator: Operator) -> float:
+    return float(operator["extra_info"].get("Estimated Cardinality", math.inf))
+
+
+def _reads_only(condition: Tree, text: str) -> bool:
+    names = [node.name for node in trees.nodes(condition) if type(node) is exp.Column]
+    return bool(names) and all(re.search(rf"\b{re.escape(name)}\b", text) for name in names)
+
+
+def _sketch(key: Key) -> exp.Select:
+    """The rows, and the sum of the squared counts of their buckets."""
+    buckets = (
+        [export.bucket([trees.column(name, ROW) for name in key.columns], _BUCKETS)] if key.columns else []
+    )
+    counted = trees.aliased(trees.cast(trees.count_rows(), trees.named_type("HUGEINT")), "cq_n")
+    counts = trees.select([counted], [key.source], trees.all_of(key.conditions), group=buckets)
+    count = trees.column("cq_n")
+    sums = [trees.call("sum", count), trees.call("sum", trees.binary(count, exp.Mul, count))]
+    return trees.select(sums, [trees.from_item(counts, "cq_buckets")])

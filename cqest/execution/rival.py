@@ -1,0 +1,46 @@
+"""The engine's own join, as one more contender in the race."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+from cqest.counting.exact.count import count_rows
+from cqest.counting.problem import Listing
+from cqest.counting.race import schedule
+from cqest.execution.problem import QueryProblem
+from cqest.model import costs
+from cqest.planning.roots import summing_root
+from cqest.relations.tree import JoinTree
+
+_HEAD_START = 5
+"""At one budget the race has spent a quarter of it, so the engine starts while its work is a multiple."""
+
+
+class WithRival:
+    """A `Problem` whose exact answer is `rival()`, once the budget pays for the engine's acyclic join."""
+
+    def __init__(self, problem: QueryProblem, rival: Callable[[], Listing]) -> None:
+        self._problem, self._rival = problem, rival
+        self._may_start = True
+        self.walk, self.sketcher = problem.walk, problem.sketcher
+
+    def listing(self, budget: float) -> Listing | None:
+        for step in schedule.budgets(schedule.FIRST_BUDGET) if budget == math.inf else [budget]:
+            if (found := schedule.if_it_fits(self._problem.listing, step)) is not None:
+                return found
+            if self._may_start and self._work <= _HEAD_START * step:
+                self._may_start = False  # If it runs out of memory, the others go on.
+                return self._rival()
+        return None
+
+    @cached_property
+    def _work(self) -> int:
+        rows = 0
+        for branch in self._problem.query.branches:
+            tables = list(map(self._problem.tables.table, branch.atoms))
+            rows += count_rows(
+                JoinTree.of(tables, summing_root(tables)).for_sums(), self._problem.control, {}
+            )
+        return costs.ENGINE_STATEMENT_WORK + costs.ENGINE_PREDICATE_WORK * rows

@@ -1,0 +1,168 @@
+"""The routes of a query, in the order in which they are tried."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from cqest.hypertree.join_tree import join_tree
+from cqest.model import costs
+from cqest.model.errors import LimitError
+from cqest.model.hints import Hints
+from cqest.model.query import Atom, Conjunction, Query
+from cqest.planning.planner import outline
+from cqest.planning.routes import exports, rewrites
+from cqest.planning.routes.joins import Part, engine_part
+from cqest.planning.routes.rewrites import whole_members
+from cqest.planning.routes.sizes import Sizes, is_narrow
+
+
+@dataclass(frozen=True)
+class Route:
+    """`query` has the answers of the user's, with the engine's share of the work inside its atoms.
+
+    `steps` says in words what that share is, and why. If it `has_rival`, the engine runs `as_whole_joins`
+    when a condition turns out to pass too few rows for the walk.
+    """
+
+    query: Query
+    steps: tuple[str, ...] = ()
+    has_rival: bool = False
+
+
+def routes(
+    query: Query, hints: Hints, *, method: str, memory: float, in_transaction: bool
+) -> Iterator[Route]:
+    """A route with a cap may turn out to be a wrong guess. The last has none."""
+    if not (query.joins or query.columns) or not hints.may_read_twice:
+        yield Route(query)
+        return
+    sizes, may_guess = Sizes(query, hints, memory, in_transaction), method in ("auto", "exact")
+    rival = may_guess and not in_transaction and _has_rival(query)
+    atoms = [atom for branch in query.branches for atom in branch.atoms + branch.absent]
+    variables = {variable for atom in atoms for variable in atom.variables}
+    is_sum = _is_sum(query, method)
+    # A sum is exact by every route, so it alone may go by a bound that depends on how the rows are stored.
+    is_small_sum = (
+        is_sum and all(map(sizes.is_integer, variables)) and hints.most_rows < costs.ROUTED_SUM_ROWS
+    )
+    if (
+        is_small_sum
+        or hints.most_rows < costs.ROUTED_ROWS
+        or sum({atom.source: sizes.rows(atom) for atom in atoms}.values()) < costs.ROUTED_ROWS
+    ):
+        yield Route(query, has_rival=rival)
+        return
+    row_work = costs.EXPORT_ROW_WORK if is_sum else costs.INDEX_ROW_WORK
+    if is_sum and all(sizes.is_dense(atoms, variable) for variable in variables):
+        row_work = costs.SUM_ROW_WORK
+    parts = [engine_part(branch, sizes, row_work) if may_guess else None for branch in query.branches]
+    if any(parts):
+        yield _route(parts, sizes, row_work, method, rival)
+    yield _route([None] * len(parts), sizes, row_work, method, rival)
+
+
+def _route(parts: Sequence[Part | None], sizes: Sizes, row_work: float, method: str, rival: bool) -> Route:
+    query, steps, branches = sizes.query, list[str](), []
+    group_sizes = Counter(branch.group for branch in query.branches)
+    for written, part in zip(query.branches, parts, strict=True):
+        branch = written
+        if query.columns:
+            may_list = group_sizes[branch.group] == 1 and method in ("auto", "exact")
+            branch = _late(branch, sizes, may_list)
+        if part:
+            branch = _fused(branch, part, sizes, steps)
+        branches.append(_reduced(branch, sizes, row_work, steps))
+    query = _grouped(replace(query, branches=tuple(branches)), sizes, method, steps)
+    return Route(query, tuple(dict.fromkeys(steps)), rival and any(b.predicates for b in branches))
+
+
+def as_whole_joins(query: Query) -> Query:
+    """Each branch as one atom, where it can be."""
+    fused = (rewrites.fuse(b, members, None) if (members := whole_members(b)) else b for b in query.branches)
+    return replace(query, branches=tuple(fused))
+
+
+def _has_rival(query: Query) -> bool:
+    """The kernels must ask the engine about each row of a predicate, so they cannot list it any faster.
+
+    Only the size of an acyclic join says what the engine would spend on it.
+    """
+    return any(not p.narrowed for branch in query.branches for p in branch.predicates) and all(
+        whole_members(branch)
+        and not branch.absences
+        and join_tree([atom.variables for atom in branch.atoms]) is not None
+        for branch in query.branches
+    )
+
+
+def _late(branch: Conjunction, sizes: Sizes, may_list: bool) -> Conjunction:
+    """Leaves the sampled columns of large tables in the engine, until the rows are drawn."""
+    atoms = list(branch.atoms)
+    for index, atom in enumerate(atoms):
+        if sizes.rows(atom) < costs.ROUTED_ROWS or not exports.is_stable([atom], sizes):
+            continue
+        is_wide = any(field.atom == index and not is_narrow(field.type) for field in branch.fields)
+        if atom.counted and (is_wide or not atom.bindings):
+            atoms[index] = replace(atom, late=True)
+        elif is_wide and may_list and branch.is_one_atom and _has_exact_keys(atom, sizes):
+            return rewrites.list_distinct(replace(branch, atoms=(replace(atom, late=True),)))
+    return replace(branch, atoms=tuple(atoms))
+
+
+def _fused(branch: Conjunction, part: Part, sizes: Sizes, steps: list[str]) -> Conjunction:
+    fused = rewrites.fuse(branch, part.members, part.cap)
+    *others, atom = fused.atoms
+    steps.append(
+        f"joins {atom.name}, since a row of {branch.atoms[part.members[0]].name} seems to have few partners; "
+        f"past {part.cap:,} rows cqest takes over"
+    )
+    if sizes.query.columns and part.rows >= costs.ROUTED_ROWS:
+        if atom.counted:
+            atom = replace(atom, late=exports.is_stable(branch.atoms + branch.absent, sizes))
+        else:
+            atom = replace(atom, grouped=fused.is_one_atom and _has_exact_keys(atom, sizes))
+    return replace(fused, atoms=(*others, atom))
+
+
+def _reduced(branch: Conjunction, sizes: Sizes, row_work: float, steps: list[str]) -> Conjunction:
+    atoms = list(branch.atoms)
+    for index, (other, variable) in exports.reducers(branch, sizes, row_work).items():
+        atoms[index] = rewrites.reduce_by(atoms[index], atoms[other], variable)
+        steps.append(f"keeps the rows of {atoms[index].name} that match {atoms[other].name}, since few will")
+    return replace(branch, atoms=tuple(atoms))
+
+
+def _grouped(query: Query, sizes: Sizes, method: str, steps: list[str]) -> Query:
+    """Groups equal keys where repeats do not count, or a sum can weigh them. Refuses what cannot fit."""
+    scans = defaultdict(list)
+    for branch in query.branches:
+        for atom in branch.atoms + branch.absent:
+            scans[atom.source, atom.filter].append(atom)
+    is_sum = _is_sum(query, method)
+    keeps_values = query.columns or any(branch.all_predicates for branch in query.branches)
+    chosen = set()
+    for (source, condition), aliases in scans.items():
+        may_merge = not keeps_values and not any(atom.counted for atom in aliases)
+        if (is_sum or may_merge) and exports.repeats_keys(aliases, sizes):
+            chosen.add((source, condition))
+            steps += [f"groups {atom.name} by its keys, since they repeat" for atom in aliases]
+        elif condition is None and exports.cannot_fit(aliases, sizes, may_merge):
+            raise LimitError(
+                f"the keys of {aliases[0].name} do not fit in memory; raise DuckDB's memory_limit"
+            )
+
+    def marked(atoms: Sequence[Atom]) -> tuple[Atom, ...]:
+        return tuple(replace(a, grouped=True) if (a.source, a.filter) in chosen else a for a in atoms)
+
+    branches = (replace(b, atoms=marked(b.atoms), absent=marked(b.absent)) for b in query.branches)
+    return replace(query, branches=tuple(branches))
+
+
+def _is_sum(query: Query, method: str) -> bool:
+    return not query.columns and outline(query, answers=False, method=method).is_one_sum
+
+
+def _has_exact_keys(atom: Atom, sizes: Sizes) -> bool:
+    return all(exports.is_exact(sizes.query.variables[variable]) for variable in atom.variables)

@@ -1,0 +1,186 @@
+"""Chooses the joins that the engine runs itself: those that look many-to-one from their largest table."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+from cqest.model import costs
+from cqest.model.query import Atom, Conjunction
+from cqest.planning.routes.rewrites import checks_of, negations, semi_joined, whole_members
+from cqest.planning.routes.sizes import Sizes
+from cqest.sql.statements import variables_of
+
+_NOISE = 1.4
+"""A measured degree below this is taken for 1."""
+
+_SKEW = 2
+"""Where values must repeat, their degree is seldom less than this many times their mean."""
+
+_SPARSEST_KEY = 8
+_MOST_UNKNOWN = 2
+_MOST_KEPT_BY_A_SUM = 1 / 4
+
+
+@dataclass(frozen=True)
+class Part:
+    """Atoms for the engine to join, largest first. `rows` is a guess, and past `cap` the guess is wrong."""
+
+    members: tuple[int, ...]
+    rows: float
+    cap: int
+
+
+@dataclass(frozen=True)
+class _Lookup:
+    """An atom that is joined on `key`, which the atoms before it bind. `least` bounds its mean degree."""
+
+    index: int
+    key: frozenset[int]
+    least: float
+
+
+def engine_part(branch: Conjunction, sizes: Sizes, row_work: float) -> Part | None:
+    """The whole branch if that is cheap, and else a part of it. The kernels would spend `row_work` a row."""
+    members = whole_members(branch) if len(branch.atoms + branch.absent) > 1 else None
+    return (_whole(branch, members, sizes, row_work) if members else None) or _star(branch, sizes)
+
+
+def _may_join(branch: Conjunction, members: Collection[int], sizes: Sizes) -> bool:
+    """In the user's transaction, only if nothing is computed that might fail."""
+    values = [binding.value for atom in branch.atoms + branch.absent for binding in atom.bindings]
+    values += [field.value for field in branch.fields if field.atom in members]
+    return not sizes.may_fail([*values, *(predicate.condition for predicate in branch.all_predicates)])
+
+
+def _whole(branch: Conjunction, members: Sequence[int], sizes: Sizes, row_work: float) -> Part | None:
+    """A wrong guess may cost about as much as the kernels would, and no more."""
+    # A semi-join or an anti-join looks at each pair of rows only if it has a condition.
+    negated = [test for test in negations(branch) if test.checks]
+    atoms = (*branch.atoms, *(test.atom for test in negated))
+    tested = [index for index, test in semi_joined(branch, members).items() if test.checks]
+    tested += range(len(branch.atoms), len(atoms))
+    root = max(members, key=lambda index: sizes.rows(atoms[index]))
+    checks = [*checks_of(branch), *(check for test in negated for check in test.checks)]
+    checked = {variable for check in checks for variable in variables_of(check)}
+    lookups = list(_lookups(atoms, root, [*members, *tested], sizes))
+    unknown = [lookup for lookup in lookups if not _is_measurable(atoms[lookup.index], lookup, sizes)]
+    if (
+        not _may_join(branch, members, sizes)
+        or len({atoms[lookup.index].source for lookup in unknown}) < len(unknown)
+        or len(unknown) > _MOST_UNKNOWN
+        or any(not look.key or not checked.isdisjoint(atoms[look.index].variables) for look in unknown)
+    ):
+        return None
+    others = [atom for index, atom in enumerate(branch.atoms) if index != root] + list(branch.absent)
+    scanned = sizes.scanned_rows([atoms[root], *others])
+    work = row_work * (scanned + costs.UNKNOWN_ROWS * sum(not sizes.is_known(atom) for atom in atoms))
+    output_work = costs.ENGINE_JOIN_WORK + (0 if atoms[root].counted else costs.ENGINE_DISTINCT_WORK)
+    cap = int(work / output_work)
+    rows, built = sizes.rows(atoms[root]), sum(map(sizes.rows, others))
+    held = built + (0 if atoms[root].counted else cap)
+    if any(atom.filter for atom in atoms):
+        most = work / costs.ENGINE_JOIN_WORK
+    else:
+        most = (work - built * costs.ENGINE_BUILD_WORK) / output_work
+    if rows * math.prod(
+        _SKEW * look.least for look in lookups if look.least > _NOISE
+    ) > most or not _has_room(held, scanned, sizes):
+        return None
+    # The kernels sum dense integers faster than the engine joins them, unless it can skip most rows.
+    must_skip = row_work == costs.SUM_ROW_WORK and not unknown
+    measured = [lookup for lookup in lookups if lookup not in unknown]
+    kept = math.prod(_reach(atoms, lookup, sizes) for lookup in measured)
+    if must_skip and kept > _MOST_KEPT_BY_A_SUM and not any(atom.filter for atom in others):
+        return None
+    degrees, shares = _measure(atoms, measured, sizes)
+    kept *= math.prod(shares)
+    if rows * math.prod(degrees) > most or (must_skip and kept > _MOST_KEPT_BY_A_SUM):
+        return None
+    order = [root, *(lookup.index for lookup in lookups if lookup.index in members)]
+    return Part(tuple(order), rows * math.prod(degrees) * kept, cap)
+
+
+def _star(branch: Conjunction, sizes: Sizes) -> Part | None:
+    """The largest table with its look-ups whose keys nothing else needs, and would take long to code."""
+    atoms = branch.atoms
+    root = max(range(len(atoms)), key=lambda index: sizes.rows(atoms[index]))
+    rows = sizes.rows(atoms[root])
+    if (
+        branch.absences
+        or rows < costs.ROUTED_ROWS
+        or sum(atom.source == atoms[root].source for atom in atoms) > 1
+    ):
+        return None
+    alike = [index for index, atom in enumerate(atoms) if atom.counted == atoms[root].counted]
+    lookups = [
+        lookup
+        for lookup in _lookups(atoms, root, alike, sizes)
+        if lookup.key
+        and lookup.key.issubset(atoms[root].variables)
+        and lookup.least <= _NOISE
+        and _is_measurable(atoms[lookup.index], lookup, sizes)
+        and not all(sizes.is_dense(atoms, variable) for variable in lookup.key)
+        and all(sum(variable in atom.variables for atom in atoms) == 2 for variable in lookup.key)
+    ]
+    held = sum(sizes.rows(atoms[lookup.index]) for lookup in lookups)
+    if not _may_join(branch, alike, sizes) or not _has_room(held, rows, sizes):
+        return None
+    degrees, _ = _measure(atoms, lookups, sizes)
+    members = [lookup.index for lookup, degree in zip(lookups, degrees, strict=True) if degree == 1]
+    if not members or any(test.checks for test in semi_joined(branch, [root, *members]).values()):
+        return None
+    return Part((root, *members), rows, 2 * rows)
+
+
+def _has_room(held: int, scanned: int, sizes: Sizes) -> bool:
+    """The engine may hold more rows than fit, and spill, if the kernels' would not fit either.
+
+    Not in the user's transaction, which it would abort if it ran out of memory after all.
+    """
+    may_spill = not sizes.in_transaction and scanned * costs.BAG_CELL_BYTES > sizes.memory
+    return may_spill or held * costs.ENGINE_ROW_BYTES <= sizes.memory
+
+
+def _lookups(atoms: Sequence[Atom], root: int, members: Collection[int], sizes: Sizes) -> Iterator[_Lookup]:
+    """An order of joins, each time with the atom that may multiply the rows least."""
+    bound, waiting = set(atoms[root].variables), [index for index in members if index != root]
+
+    def lookup(index: int) -> _Lookup:
+        key = frozenset(bound.intersection(atoms[index].variables))
+        least = max(1, sizes.rows(atoms[index])) / sizes.most_values(atoms[index], key)
+        return _Lookup(index, key, least if key or sizes.is_known(atoms[index]) else math.inf)
+
+    def doubt(found: _Lookup) -> tuple[float, bool]:
+        return found.least, all(sizes.span(atoms[found.index], v) == math.inf for v in found.key)
+
+    while waiting:
+        best = min(map(lookup, waiting), key=doubt)
+        yield best
+        waiting.remove(best.index)
+        bound.update(atoms[best.index].variables)
+
+
+def _is_measurable(atom: Atom, lookup: _Lookup, sizes: Sizes) -> bool:
+    return sizes.is_known(atom) and (not lookup.key or bool(sizes.key(atom, lookup.key).columns))
+
+
+def _measure(
+    atoms: Sequence[Atom], lookups: Sequence[_Lookup], sizes: Sizes
+) -> tuple[list[float], list[float]]:
+    """The degree of each look-up, and the share of its rows that pass its filter."""
+    looked_up = [atoms[lookup.index] for lookup in lookups]
+    spreads = sizes.hints.spreads([sizes.key(atoms[lookup.index], lookup.key) for lookup in lookups])
+    shares = [
+        sizes.unmeasured_share(atom) * spread.rows / max(1, sizes.rows(atom))
+        for atom, spread in zip(looked_up, spreads, strict=True)
+    ]
+    return [spread.degree if spread.degree > _NOISE else 1 for spread in spreads], shares
+
+
+def _reach(atoms: Sequence[Atom], lookup: _Lookup, sizes: Sizes) -> float:
+    """A table with far fewer rows than its partner has values drops most of them, even with no filter."""
+    partners = [atom for atom in atoms if lookup.key and lookup.key.issubset(atom.variables)]
+    values = max((sizes.most_values(atom, lookup.key) for atom in partners), default=1)
+    return min(1, _SPARSEST_KEY * sizes.rows(atoms[lookup.index]) / values) if len(lookup.key) == 1 else 1
