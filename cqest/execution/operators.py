@@ -8,10 +8,12 @@ from cqest.counting.language import Language
 from cqest.execution.automaton import TableAutomaton
 from cqest.execution.bag_walk import BagWalk
 from cqest.execution.membership import Membership
+from cqest.execution.ranges import RangeListing, RangeWalk
 from cqest.execution.tree_walk import TreeWalk
 from cqest.planning.eliminate import Elimination
 from cqest.planning.plan import TreePlan
 from cqest.relations.query import JoinQuery
+from cqest.relations.range_tree import RangeTree
 from cqest.runtime.control import Control
 
 
@@ -24,7 +26,9 @@ class Operators:
         self._languages: WeakKeyDictionary[TreePlan, tuple[Language, TableAutomaton]] = WeakKeyDictionary()
         self._memberships: WeakValueDictionary[JoinQuery, Membership] = WeakValueDictionary()
 
-    def walk(self, plan: TreePlan | Elimination) -> TreeWalk | BagWalk:
+    def walk(self, plan: TreePlan | Elimination | RangeTree) -> TreeWalk | BagWalk | RangeWalk:
+        if isinstance(plan, RangeTree):
+            return RangeWalk(plan)
         if plan not in self._walks:
             if isinstance(plan, Elimination):
                 self._walks[plan] = BagWalk(plan, self._control, answers=self._answers)
@@ -32,6 +36,9 @@ class Operators:
                 membership = self.membership(plan.witness) if plan.witness else None
                 self._walks[plan] = TreeWalk(plan, membership, self._control, answers=self._answers)
         return self._walks[plan]
+
+    def listing(self, plan: RangeTree) -> RangeListing:
+        return RangeListing(plan, self._control, answers=self._answers)
 
     def language(self, plan: TreePlan) -> tuple[Language, TableAutomaton]:
         if plan not in self._languages:

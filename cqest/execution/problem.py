@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from cqest.counting.problem import Answers, Listing, Sketcher, Walk
 from cqest.counting.race import schedule
 from cqest.execution.automaton import TableAutomaton
 from cqest.execution.operators import Operators
+from cqest.execution.ranges import RangeListing
 from cqest.execution.union import UnionBranch, UnionListing, UnionSketcher, UnionWalk
 from cqest.model import costs
 from cqest.model.coded import BranchAnswers, CodedBranch, CodedQuery
@@ -47,7 +49,7 @@ class QueryProblem:
     def listing(self, budget: float) -> Listing | None:
         if self.plan.sum_tree is not None:
             return Ranks(self._sum(self.plan.sum_tree))
-        listings = self._of_each_branch("exact", Language.listing, budget, budget / 4)
+        listings = self._of_each_branch("exact", budget, partial(self._listing, budget / 4))
         return None if listings is None else UnionListing.within(budget, self.control, self.parts, listings)
 
     def walk(self, budget: float) -> Walk:
@@ -55,7 +57,9 @@ class QueryProblem:
         return UnionWalk(self.parts, [self._operators.walk(walk) for walk in walks if walk is not None])
 
     def sketcher(self, budget: float) -> Sketcher | None:
-        sketchers = self._of_each_branch("fpras", Language.sketcher, budget, budget)
+        sketchers = self._of_each_branch(
+            "fpras", budget, partial(self._start, "fpras", Language.sketcher, budget)
+        )
         return None if sketchers is None else UnionSketcher(self.parts, sketchers)
 
     def starts_exactly(self) -> bool:
@@ -103,32 +107,49 @@ class QueryProblem:
         )
 
     def _of_each_branch(
-        self, method: str, start: Callable[[Language, float], Method | None], planning: float, running: float
-    ) -> list[tuple[Method, TableAutomaton]] | None:
-        """The exact count or the FPRAS, if every branch can plan and start it within these budgets."""
+        self, method: str, work: float, start: Callable[[int], Method | None]
+    ) -> list[Method] | None:
+        """The exact count or the FPRAS, if every branch can plan it within `work`, and then start it."""
         found = []
         for part in self.parts:
-            if planning == math.inf:
-                branch = self._with_bags(part.index, method)
+            if work == math.inf:
+                self._plan_in_full(part.index, method)
             else:
-                branch = self._replan(part.index, method, planning)
-            if branch.bags is None or _setup_work(branch.bags, method) > running:
+                self._replan(part.index, method, work)
+            if (started := start(part.index)) is None:
                 return None
-            exact = self._adopt_branch(part.index, planner.with_exact_tree(branch)).exact
-            assert exact is not None
-            language, automaton = self._operators.language(exact)
-            started = start(language, running)
-            if started is None:
-                return None
-            found.append((started, automaton))
+            found.append(started)
         return found
 
-    def _with_bags(self, index: int, method: str) -> BranchPlan:
-        """Small budgets go first, since they choose small bags."""
+    def _listing(self, work: float, index: int) -> tuple[Listing, TableAutomaton | RangeListing] | None:
+        branch = self.plan.branches[index]
+        if branch.bags is None and branch.ranges and branch.ranges.listing_work <= work:
+            listing = self._operators.listing(branch.ranges)
+            return listing, listing
+        return self._start("exact", Language.listing, work, index)
+
+    def _start(
+        self, method: str, start: Callable[[Language, float], Method | None], work: float, index: int
+    ) -> tuple[Method, TableAutomaton] | None:
+        branch = self.plan.branches[index]
+        if branch.bags is None or _setup_work(branch.bags, method) > work:
+            return None
+        exact = self._adopt_branch(index, planner.with_exact_tree(branch)).exact
+        assert exact is not None
+        language, automaton = self._operators.language(exact)
+        started = start(language, work)
+        return None if started is None else (started, automaton)
+
+    def _plan_in_full(self, index: int, method: str) -> None:
+        """Small budgets go first, since they choose small bags. Listing ranges takes time, but no memory."""
         for work in schedule.budgets(schedule.FIRST_BUDGET):
             budget = Budget(work, self.control.free, self.control.memory)
-            if self._replan(index, method, work).bags is not None:
-                return self.plan.branches[index]
+            branch = self._replan(index, method, work)
+            ranges = branch.ranges if method == "exact" else None
+            if branch.bags is not None or (
+                ranges and (ranges.listing_work <= work or budget.is_bound_by_memory)
+            ):
+                return
             if budget.is_bound_by_memory:
                 break
         names = ", ".join(table.name for table in self.plan.branches[index].query.tables)

@@ -18,6 +18,7 @@ from cqest.counting.problem import Answers, Listing, Sketch, Sketcher, Trials
 from cqest.execution.automaton import TableAutomaton
 from cqest.execution.bag_walk import BagWalk
 from cqest.execution.membership import Membership
+from cqest.execution.ranges import RangeListing, RangeWalk
 from cqest.execution.tree_walk import TreeWalk
 from cqest.model import costs
 from cqest.relations.table import Batch
@@ -88,7 +89,7 @@ def _gather(
 class UnionWalk:
     """Picks a branch by its U, walks it, and keeps X if the branch owns the answer."""
 
-    def __init__(self, parts: Sequence[UnionBranch], walks: Sequence[BagWalk | TreeWalk]):
+    def __init__(self, parts: Sequence[UnionBranch], walks: Sequence[BagWalk | TreeWalk | RangeWalk]):
         self.parts, self.walks = parts, walks
         self.log_bound = log_sum(np.array([walk.log_bound for walk in walks]))
         self.nodes = 1 + max(walk.nodes for walk in walks)
@@ -115,7 +116,7 @@ class UnionListing:
     def __init__(
         self,
         parts: Sequence[UnionBranch],
-        listings: Sequence[tuple[Listing, TableAutomaton]],
+        listings: Sequence[tuple[Listing, TableAutomaton | RangeListing]],
         owned: Sequence[Offsets | None],
     ):
         self.parts, self.listings, self._owned = parts, listings, owned
@@ -131,7 +132,7 @@ class UnionListing:
         budget: float,
         control: Control,
         parts: Sequence[UnionBranch],
-        listings: Sequence[tuple[Listing, TableAutomaton]],
+        listings: Sequence[tuple[Listing, TableAutomaton | RangeListing]],
     ) -> UnionListing | None:
         """None if dropping the repeats is likely to cost more than the budget, or turns out to."""
         pairs = list(zip(parts, listings, strict=True))

@@ -12,6 +12,7 @@ from cqest.planning.eliminate import Elimination
 from cqest.planning.plan import QueryPlan, TreePlan
 from cqest.planning.routes import Route
 from cqest.relations.checks import present_in
+from cqest.relations.range_tree import RangeTree
 from cqest.relations.table import Table
 from cqest.relations.tree import JoinTree, is_acyclic
 from cqest.sql import trees
@@ -84,7 +85,7 @@ def _branch(
     if planned.sum_tree is not None:
         return PlanBranch(root=_nodes(planned.sum_tree, atoms, head, names), width=width, checks=())
     branch = planned.branches[index]
-    tree, checks = _tree_and_checks(branch.exact if exact else branch.walk)
+    tree, checks = _tree_and_checks((branch.exact or branch.ranges) if exact else branch.walk)
     is_lost = tree is None or branch.query.is_empty
     if is_acyclic(atoms) and (is_lost or not branch.written.checks):
         # Reducing merges atoms along the same tree, and the user knows them as they were written.
@@ -95,9 +96,11 @@ def _branch(
     return PlanBranch(root=_nodes(tree, atoms, head, names), width=width, checks=tuple(checks))
 
 
-def _tree_and_checks(planned: TreePlan | Elimination | None) -> tuple[JoinTree | None, list[str]]:
+def _tree_and_checks(planned: TreePlan | Elimination | RangeTree | None) -> tuple[JoinTree | None, list[str]]:
     """There is no tree if planning found that there is no answer, and stopped."""
     assert planned is not None
+    if isinstance(planned, RangeTree):
+        return planned.tree, [check.text for check in planned.checks]
     if isinstance(planned, TreePlan):
         checks = [check.text for check in planned.checks]
         if (query := planned.witness) is not None:
@@ -145,6 +148,8 @@ def _why_exact(planned: QueryPlan, overlap: bool) -> str:
         return "the branches are small enough to list their answers and drop the repeats"
     if any(branch.query.existential for branch in branches):
         return "an answer can have many joined rows, but the sets of states are few enough to list"
+    if any(branch.ranges and not branch.exact for branch in branches):
+        return "each row's partners lie in sorted ranges, so sums over those count the answers"
     if any(branch.written.existential for branch in branches):
         return "the joins on columns that are not output are small, and each answer then has one run"
     if any(branch.written.checks or not is_acyclic(branch.written.tables) for branch in branches):

@@ -7,6 +7,7 @@ Willard).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -14,12 +15,47 @@ from itertools import product
 import numpy as np
 
 from cqest.arrays.types import Codes, Offsets
+from cqest.hypertree.join_tree import join_tree
 from cqest.model import costs
 from cqest.relations.checks import Check
 from cqest.relations.query import JoinQuery
 from cqest.relations.range_index import RangeIndex
+from cqest.relations.range_tree import RangeTree
 from cqest.relations.reduce import reduce_query
 from cqest.relations.table import Table
+from cqest.relations.tree import JoinTree
+
+
+def range_tree(query: JoinQuery, work: float) -> tuple[RangeTree | None, float]:
+    """A tree with as many comparisons as edges as close no cycle, unless it takes more than `work`.
+
+    Also the work at which asking again would give one, which is infinite if that is no use.
+    """
+    edges, links = [table.scope for table in query.tables], dict[frozenset[int], _Pair]()
+    left = list(query.checks)
+    for pair in _pairs(query, (check for check in left if check.comparison)):
+        ends, link = frozenset(map(query.tables.index, (pair.probing, pair.indexed))), -1 - len(links)
+        linked = [edge | {link} if place in ends else edge for place, edge in enumerate(edges)]
+        if set(left).issuperset(pair.checks) and join_tree(linked) is not None:
+            edges, links[ends], left = linked, pair, [check for check in left if check not in pair.checks]
+    # `<>` passes most rows, so it is worth indexing only for an exact count.
+    if not links or (left and not any(check.is_order for pair in links.values() for check in pair.checks)):
+        return None, math.inf
+    tree = JoinTree.if_acyclic(query.tables, query.tables.index(next(iter(links.values())).probing), edges)
+    assert tree is not None
+    indexes, parents = [], [parent for parent in tree.parents if parent is not None]
+    for node, parent in enumerate(parents):
+        found = links.get(frozenset((tree.places[node], tree.places[parent])))
+        table, key = tree.tables[node].distinct(), tree.join_key(node)
+        indexes.append(RangeIndex(table, key, found.checks if found else (), query.control))
+        left += indexes[-1].untested
+    tree = replace(tree, tables=(*(index.table for index in indexes), tree.tables[-1].distinct()))
+    needed = sum(
+        index.work(tree.tables[parent].batch) for index, parent in zip(indexes, parents, strict=True)
+    )
+    if needed > work:
+        return None, needed
+    return RangeTree.of(tree, indexes, left), math.inf
 
 
 def join_inequalities(query: JoinQuery, limit: float) -> JoinQuery:

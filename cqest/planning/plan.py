@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from cqest.planning.eliminate import Elimination
 from cqest.relations.checks import Check
 from cqest.relations.query import JoinQuery
+from cqest.relations.range_tree import RangeTree
 from cqest.relations.table import Table
 from cqest.relations.tree import JoinTree
 
@@ -42,24 +43,32 @@ class BranchPlan:
     count and the FPRAS run on, and `walk` is what the walk runs on. Each is None until it is planned, and
     fits. The other fields spare a larger budget from doing the same again: `tried` has, for each rule of the
     planner, the size of bag up to which it has nothing more to offer on this `query`.
+
+    `ranges` has the comparisons as edges of a tree, and serves both the exact count and the walk.
     """
 
     written: JoinQuery
     query: JoinQuery
     bags: JoinQuery | None = None
     exact: TreePlan | None = None
-    walk: TreePlan | Elimination | None = None
+    walk: TreePlan | Elimination | RangeTree | None = None
+    ranges: RangeTree | None = None
     elimination: Elimination | None = None
     untried: UntriedRoots | None = None
     tried: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def needs_no_bags(self) -> bool:
+        """Whether bags could do no better than `ranges`: one that covered its checks would list it all."""
+        return self.ranges is not None and (not self.ranges.checks or len(self.ranges.tree.tables) == 2)
 
     @property
     def tables(self) -> list[Table]:
         """All that the plan keeps in memory."""
         queries = (self.written, self.query, self.bags, self.untried and self.untried.query)
         tables = [table for query in queries if query for table in query.tables]
-        for part in (self.exact, self.walk, self.elimination):
-            if isinstance(part, TreePlan):
+        for part in (self.exact, self.walk, self.ranges, self.elimination):
+            if isinstance(part, TreePlan | RangeTree):
                 tables += part.tree.tables
             elif part is not None:
                 tables += [*part.bags, *(step.message.table for step in part.steps)]

@@ -18,18 +18,20 @@ from cqest.model.coded import CodedQuery
 from cqest.model.query import Query
 from cqest.planning.budget import Budget
 from cqest.planning.covers import acyclic_superset, covering, over_bags, without_answers
-from cqest.planning.eliminate import relax
-from cqest.planning.inequalities import join_inequalities
+from cqest.planning.eliminate import Elimination, relax
+from cqest.planning.inequalities import join_inequalities, range_tree
 from cqest.planning.plan import BranchPlan, QueryPlan, TreePlan, UntriedRoots
 from cqest.planning.project import project_small
 from cqest.planning.roots import promising_roots, summing_root
 from cqest.relations.atoms import AtomTables
 from cqest.relations.query import JoinQuery
+from cqest.relations.range_tree import RangeTree
 from cqest.relations.reduce import attach_lookups, reduce_query
 from cqest.relations.tree import JoinTree, is_acyclic
 from cqest.runtime.control import Control
 
 _MOST_ROOTS = 4
+_FREE_LEVELS = 8
 _USUAL_TRIALS = 1000
 
 
@@ -69,7 +71,13 @@ def plan(branch: BranchPlan, method: str, sizes: Sizes, budget: Budget) -> Branc
     """The best plan for "exact", "fpras" or "walk" that fits the budget. It keeps what `branch` has."""
     for rule in _RULES[method]:
         branch = _apply(rule, branch, sizes, budget)
+        if rule is _index_ranges and branch.ranges and (branch.needs_no_bags or _is_first(budget)):
+            break
     return branch
+
+
+def _is_first(budget: Budget) -> bool:
+    return budget.work <= schedule.FIRST_BUDGET
 
 
 Rule = Callable[[BranchPlan, Sizes, Budget], BranchPlan]
@@ -85,12 +93,24 @@ def _apply(rule: Rule, branch: BranchPlan, sizes: Sizes, budget: Budget) -> Bran
 
 def _rewritten(branch: BranchPlan, query: JoinQuery) -> BranchPlan:
     """The walk so far stays valid, as the answers are the same."""
-    return branch if query is branch.query else BranchPlan(branch.written, query, walk=branch.walk)
+    if query is branch.query:
+        return branch
+    return BranchPlan(branch.written, query, walk=branch.walk, ranges=branch.ranges)
+
+
+def _index_ranges(branch: BranchPlan, sizes: Sizes, budget: Budget) -> BranchPlan:
+    """A few levels of ranges are always worth it, as they cost no more than sorting the tables for a walk."""
+    query = branch.query
+    if branch.ranges or query.existential or query.is_empty or query.rows > budget.rows_in_memory(0):
+        return branch
+    ranges, work = range_tree(query, max(budget.work, _FREE_LEVELS * costs.RANGE_LEVEL_WORK * query.rows))
+    tried = {**branch.tried, _index_ranges.__name__: math.nextafter(work / costs.BAG_ROW_WORK, 0)}
+    return replace(branch, walk=ranges or branch.walk, ranges=ranges, tried=tried)
 
 
 def _join_inequalities(branch: BranchPlan, sizes: Sizes, budget: Budget) -> BranchPlan:
     """Not at the first budget: most inequalities pass often, and the walk is then done at once."""
-    if budget.work <= schedule.FIRST_BUDGET:
+    if _is_first(budget):
         return branch
     return _rewritten(branch, join_inequalities(branch.query, budget.rows))
 
@@ -142,7 +162,8 @@ def _choose_walk(branch: BranchPlan, sizes: Sizes, budget: Budget) -> BranchPlan
     query = branch.query
     if query.is_empty or not query.existential:
         branch = _apply(_eliminate, branch, sizes, budget)
-        return replace(branch, walk=branch.elimination)
+        walks: list[RangeTree | Elimination] = [walk for walk in (branch.ranges, branch.elimination) if walk]
+        return replace(branch, walk=min(walks, key=lambda walk: walk.log_bound))
     is_first, branch = branch.walk is None, _choose_root(_offer_trees(branch, sizes, budget), sizes, budget)
     if not is_first or not any(check.is_order and not check.scope <= query.head for check in query.checks):
         return branch
@@ -186,7 +207,7 @@ def _choose_root(branch: BranchPlan, sizes: Sizes, budget: Budget) -> BranchPlan
 
 
 _RULES: dict[str, tuple[Rule, ...]] = {
-    "exact": (_join_inequalities, _project, _cover),
+    "exact": (_index_ranges, _join_inequalities, _project, _cover),
     "fpras": (_join_inequalities, _cover),
-    "walk": (_join_inequalities, _choose_walk),
+    "walk": (_index_ranges, _join_inequalities, _choose_walk),
 }

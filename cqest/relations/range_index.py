@@ -41,6 +41,16 @@ class Ranges(NamedTuple):
     high: Offsets
     rows: Codes | None = None
 
+    @classmethod
+    def by_owner(cls, parts: Sequence[Ranges]) -> Ranges:
+        """The parts, which are from one index, as one. Each probe's ranges stand together, in their order."""
+        rows = [part.rows for part in parts if part.rows is not None]
+        shifts = np.cumsum([0, *map(len, rows)]) if rows else np.zeros(len(parts), np.int64)
+        shifted = [(p.owners, p.low + shift, p.high + shift) for p, shift in zip(parts, shifts, strict=False)]
+        owners, low, high = map(np.concatenate, zip(*shifted, strict=True))
+        order = np.argsort(owners, kind="stable")
+        return cls(owners[order], low[order], high[order], np.concatenate(rows) if rows else None)
+
     def where(self, keep: Mask) -> Ranges:
         if keep.all():
             return self

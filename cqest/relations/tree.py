@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,8 +36,11 @@ class JoinTree:
         return tree
 
     @classmethod
-    def if_acyclic(cls, tables: Sequence[Table], root: int) -> JoinTree | None:
-        parents = join_tree([table.variables for table in tables], root)
+    def if_acyclic(
+        cls, tables: Sequence[Table], root: int, edges: Sequence[Collection[int]] = ()
+    ) -> JoinTree | None:
+        """`edges` may stand in for the variables of the tables."""
+        parents = join_tree(edges or [table.variables for table in tables], root)
         if parents is None:
             return None
         places = {index: place for place, index in enumerate(reversed(parents))}

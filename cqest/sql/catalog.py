@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from enum import Flag, auto
+from enum import Enum, Flag, auto
 from typing import Any, NamedTuple, Protocol
 
 from sqlglot import exp
@@ -91,6 +91,46 @@ class Function(NamedTuple):
     places: frozenset[str]
 
 
+class Term(NamedTuple):
+    tree: Tree
+    type: exp.DataType
+    reads_rows: bool = True
+
+
+class Norm(Enum):
+    """What a band bounds: a difference, its `abs`, a sum of squares with it in it, or the root of that."""
+
+    NONE = auto()
+    MAGNITUDE = auto()
+    SQUARES = auto()
+    LENGTH = auto()
+
+
+class Band(NamedTuple):
+    """`x - y` is at most `limit` if `is_upper`, and else at least that; or minus it, if `is_negated`.
+
+    That follows from a written bound on `norm`, whose operands have the types `compared`. A difference of
+    moments may have a `unit`: "epoch" for its seconds, or the plural of a part that `date_diff` counts.
+    """
+
+    x: Term
+    y: Term
+    unit: str
+    limit: Term
+    is_upper: bool
+    is_negated: bool
+    norm: Norm
+    compared: tuple[exp.DataType, ...]
+
+
+class Edge(NamedTuple):
+    """In the band, `value` does not pass `limit`. If `is_exact`, they compare just as its two sides do."""
+
+    value: Tree
+    limit: Tree
+    is_exact: bool
+
+
 class Catalog(Protocol):
     """None of these reads a user's rows. SQL may hold the query's parameters."""
 
@@ -122,6 +162,9 @@ class Catalog(Protocol):
 
     def fingerprint(self, value: Tree) -> Tree:
         """A short value that is the same for two values of one type only if they are equal."""
+
+    def band_edge(self, band: Band) -> Edge | None:
+        """A value that reads only x, and a limit that reads only the rest. None if there are none."""
 
     def wider_integer(self, left: exp.DataType, right: exp.DataType) -> exp.DataType:
         """The smallest type that holds both. Casting to it changes no comparison."""

@@ -19,6 +19,7 @@ from cqest.sql.blocks import (
     is_integer,
 )
 from cqest.sql.context import Context
+from cqest.sql.rules.split_bands import split_band
 from cqest.sql.rules.split_between import split_between
 from cqest.sql.trees import Tree
 
@@ -124,7 +125,7 @@ def as_absence(condition: Condition, context: Context) -> Unmatched | None:
 
 def as_comparisons(condition: Condition, context: Context) -> list[Condition]:
     """Conditions that together mean the same, with a band or a BETWEEN across tables as comparisons."""
-    return split_between(condition, context)
+    return split_band(condition, context) or split_between(condition, context)
 
 
 def obstacle(condition: Condition, context: Context) -> str | None:

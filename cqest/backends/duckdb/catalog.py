@@ -8,7 +8,7 @@ from pathlib import PureWindowsPath
 
 from sqlglot import exp
 
-from cqest.backends.duckdb import comparisons, functions
+from cqest.backends.duckdb import bands, comparisons, functions
 from cqest.backends.duckdb.client import collation
 from cqest.backends.duckdb.dialect import data_type, write
 from cqest.backends.duckdb.public_api import Signature
@@ -18,7 +18,7 @@ from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.model.errors import QueryError
 from cqest.model.query import ROW
 from cqest.sql import trees
-from cqest.sql.catalog import ColumnInfo, Function, Path, Relation, Statement, View
+from cqest.sql.catalog import Band, ColumnInfo, Edge, Function, Path, Relation, Statement, View
 from cqest.sql.trees import Tree
 
 _VIEWS = """
@@ -96,6 +96,9 @@ class DuckDBCatalog:
     def fingerprint(self, value: Tree) -> Tree:
         in_bytes = trees.call("system.main.create_sort_key", value, exp.Literal.string("ASC NULLS LAST"))
         return trees.call("system.main.unhex", trees.call("system.main.sha256", in_bytes))
+
+    def band_edge(self, band: Band) -> Edge | None:
+        return bands.band_edge(band, lambda constant: self.integer(write(trees.select([constant]))))
 
     def _describe(self, constant: Tree) -> ColumnInfo | None:
         columns = self.columns(write(trees.select([constant])))

@@ -22,7 +22,7 @@ _KNOWN = {
         hash lower upper length len substr substring trim ltrim rtrim replace concat left right contains
         prefix suffix starts_with ends_with regexp_matches regexp_full_match regexp_replace regexp_extract
         position split_part isnan year month day hour date_part date_trunc date_diff strftime strptime
-        timezone epoch epoch_ms epoch_us to_years to_months to_weeks to_days to_hours to_minutes
+        datediff timezone epoch epoch_ms epoch_us to_years to_months to_weeks to_days to_hours to_minutes
         to_seconds to_milliseconds
         row list_value list_contains list_has_any list_apply list_transform list_filter struct_extract
         row_number rank dense_rank lag lead ntile range generate_series read_csv read_csv_auto read_parquet
