@@ -24,6 +24,7 @@ from cqest.model.coded import BranchAnswers, CodedBranch, CodedQuery
 from cqest.model.errors import LimitError
 from cqest.planning import planner
 from cqest.planning.budget import Budget
+from cqest.planning.describe import only_tested
 from cqest.planning.plan import BranchPlan, QueryPlan
 from cqest.relations.atoms import AtomTables
 from cqest.relations.query import JoinQuery
@@ -40,6 +41,7 @@ class QueryProblem:
         self, query: CodedQuery, outline: QueryPlan, control: Control, tables: AtomTables | None = None
     ):
         self.query, self.control, self.tables = query, control, tables or AtomTables(query.sizes)
+        control.suspect = only_tested(query)
         self._account = control.hold(0, "indexing the tables")
         self._adopt(planner.with_data(outline, query, self.tables, control))
         overlap = len({branch.group for branch in query.branches}) < len(query.branches)

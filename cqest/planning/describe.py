@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from cqest.hypertree.search import least_width
+from cqest.model.coded import CodedQuery
 from cqest.model.plan import Plan, PlanBranch, PlanNode
 from cqest.model.query import Query
 from cqest.planning.eliminate import Elimination
@@ -32,11 +33,12 @@ def describe(
         for index, branch in enumerate(route.query.branches)
     )
     overlap = len({branch.group for branch in written.branches}) < len(branches)
+    why = _why_exact(planned, overlap) if exact else _why_walk(planned, overlap, branches)
     return Plan(
         counted=written.counted,
         width=max(widths),
         method="exact" if exact else "walk",
-        reason=_why_exact(planned, overlap) if exact else _why_walk(planned, overlap, branches),
+        reason=why + only_tested(route.query),
         branches=branches,
         fallbacks=fallbacks(written),
         pushdown=(*route.steps, _RIVAL) if route.has_rival and not exact else route.steps,
@@ -47,6 +49,12 @@ def counted_in_engine(plan: Plan) -> Plan:
     """The same plan, when nothing is left for the kernels."""
     branches = tuple(replace(branch, checks=()) for branch in plan.branches)
     return replace(plan, method="exact", reason="DuckDB counts the answers itself", branches=branches)
+
+
+def only_tested(query: Query | CodedQuery) -> str:
+    """A clause to append, which names the conditions that no index serves. It is empty if there are none."""
+    texts = dict.fromkeys(p.text for branch in query.branches for p in branch.predicates if not p.narrowed)
+    return f"; {' and '.join(texts)} can only be tested, which is slow if few rows pass" if texts else ""
 
 
 def fallbacks(query: Query) -> tuple[str, ...]:

@@ -40,6 +40,8 @@ class Control:
     started: float = field(default_factory=time.perf_counter)
     cancelled: bool = False
     ledger: Ledger = field(default_factory=Ledger)
+    suspect: str = ""
+    """What a timeout adds to its message, about a likely cause."""
 
     @property
     def elapsed(self) -> float:
@@ -53,7 +55,9 @@ class Control:
         if self.cancelled:
             raise OutOfTime("the work was cancelled")
         if self.timeout is not None and self.elapsed > self.timeout:
-            raise OutOfTime(f"no result within {self.timeout:g} s; raise timeout, or pass timeout=None")
+            raise OutOfTime(
+                f"no result within {self.timeout:g} s; raise timeout, or pass timeout=None{self.suspect}"
+            )
 
     @property
     def free(self) -> int:
