@@ -20,7 +20,7 @@ from cqest.runtime import internals
 with suppress(ImportError):
     from duckdb import _seam
 
-_TESTED_VERSIONS = ("2.0.0", "2.0.1")
+_TESTED_VERSIONS = ("2.0.1",)
 
 
 def works() -> bool:
