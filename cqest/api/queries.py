@@ -18,6 +18,7 @@ from cqest.counting import race
 from cqest.counting.problem import Listing, Problem
 from cqest.execution.problem import QueryProblem, Ranks
 from cqest.execution.rival import WithRival
+from cqest.execution.subtraction import SubtractingProblem
 from cqest.model import costs
 from cqest.model.coded import BranchAnswers
 from cqest.model.errors import CqestError, LimitError, WrongGuess
@@ -225,7 +226,7 @@ class PreparedQuery:
     def _problem(self, method: str, control: Control, *, answers: bool) -> QueryProblem:
         # A plan grows as it runs, so each call starts afresh: that way a seed always gives the same.
         plan = outline(self._route.query, answers=answers, method=method)
-        return QueryProblem(self._loaded.coded, plan, control, self._tables)
+        return SubtractingProblem(self._loaded.coded, plan, control, self._tables)
 
     def _against(self, problem: QueryProblem, rival: Rival) -> Problem:
         return WithRival(problem, rival) if rival and self._route.has_rival else problem

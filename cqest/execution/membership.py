@@ -7,7 +7,7 @@ a pass over the query's automaton, which is linear in the bags.
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import accumulate
 
 import numpy as np
@@ -25,6 +25,12 @@ from cqest.relations.join import Join
 from cqest.relations.query import JoinQuery
 from cqest.relations.table import Batch
 from cqest.relations.tree import JoinTree, is_acyclic
+
+
+def testing_membership(query: JoinQuery) -> Callable[[Batch], Mask]:
+    """The `Tester` for a join that must have no match, as under EXCEPT."""
+    membership = Membership(query)
+    return lambda values: membership.test(values)[0]
 
 
 class Membership:

@@ -16,6 +16,7 @@ from cqest.counting.language import Language
 from cqest.counting.problem import Answers, Listing, Sketcher, Walk
 from cqest.counting.race import schedule
 from cqest.execution.automaton import TableAutomaton
+from cqest.execution.membership import testing_membership
 from cqest.execution.operators import Operators
 from cqest.execution.ranges import RangeListing
 from cqest.execution.union import UnionBranch, UnionListing, UnionSketcher, UnionWalk
@@ -43,7 +44,7 @@ class QueryProblem:
         self.query, self.control, self.tables = query, control, tables or AtomTables(query.sizes)
         control.suspect = only_tested(query)
         self._account = control.hold(0, "indexing the tables")
-        self._adopt(planner.with_data(outline, query, self.tables, control))
+        self._adopt(planner.with_data(outline, query, self.tables, control, testing_membership))
         overlap = len({branch.group for branch in query.branches}) < len(query.branches)
         self._operators = Operators(control, answers=outline.answers or overlap)
         self.parts = self._union()

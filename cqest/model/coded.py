@@ -70,6 +70,20 @@ class CodedBranch:
     group: int = 0
     absences: tuple[CodedAbsence, ...] = ()
 
+    @property
+    def all_absences(self) -> list[CodedAbsence]:
+        """With one for each absent atom that stands alone."""
+        together = {index for absence in self.absences for index in absence.atoms}
+        alone = (CodedAbsence((index,)) for index in range(len(self.absent)) if index not in together)
+        return [*alone, *self.absences]
+
+    def read_by(self, absence: CodedAbsence) -> frozenset[int]:
+        """The variables of `atoms` on which the absence depends."""
+        read = {variable for index in absence.atoms for variable in self.absent[index].variables}
+        read.update(variable for check in absence.comparisons for variable in (check.left, check.right))
+        read.update(variable for predicate in absence.predicates for variable in predicate.variables)
+        return frozenset(variable for atom in self.atoms for variable in atom.variables if variable in read)
+
 
 @dataclass(frozen=True, eq=False)
 class CodedQuery:

@@ -23,6 +23,7 @@ from cqest.planning.inequalities import join_inequalities, range_tree
 from cqest.planning.plan import BranchPlan, QueryPlan, TreePlan, UntriedRoots
 from cqest.planning.project import project_small
 from cqest.planning.roots import promising_roots, summing_root
+from cqest.relations.absences import Tester
 from cqest.relations.atoms import AtomTables
 from cqest.relations.query import JoinQuery
 from cqest.relations.range_tree import RangeTree
@@ -58,12 +59,17 @@ def outline(query: Query | CodedQuery, *, answers: bool, method: str = "auto") -
     return QueryPlan(answers, is_one_sum)
 
 
-def with_data(outlined: QueryPlan, query: CodedQuery, tables: AtomTables, control: Control) -> QueryPlan:
+def with_data(
+    outlined: QueryPlan, query: CodedQuery, tables: AtomTables, control: Control, tester: Tester
+) -> QueryPlan:
     """The plan that takes only linear work: the tree of a sum, or each branch's reduced tables."""
     if outlined.is_one_sum:
         atoms = list(map(tables.table, query.branches[0].atoms))
         return replace(outlined, sum_tree=JoinTree.of(atoms, summing_root(atoms)))
-    reduced = (reduce_query(tables.join_query(b, control, answers=outlined.answers)) for b in query.branches)
+    reduced = (
+        reduce_query(tables.join_query(b, control, answers=outlined.answers, tester=tester))
+        for b in query.branches
+    )
     return replace(outlined, branches=tuple(BranchPlan(branch, branch) for branch in reduced))
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cqest.arrays.types import Mask
@@ -13,8 +15,11 @@ from cqest.relations.range_index import RangeIndex
 from cqest.relations.reduce import reduce_query
 from cqest.relations.table import Batch
 
+Tester = Callable[[JoinQuery], Callable[[Batch], Mask]]
+"""Makes the test of which values of a query's head are answers."""
 
-def absence_of(query: JoinQuery) -> Check | None:
+
+def absence_of(query: JoinQuery, tester: Tester) -> Check | None:
     """Passes the values of the head that are no answer. Checks may read more of it than the tables have.
 
     None if all values pass.
@@ -31,15 +36,22 @@ def absence_of(query: JoinQuery) -> Check | None:
         index = RangeIndex(table.distinct(), key, query.checks, query.control)
         work = lookup_work(table) + sum(costs.RANGE_LEVEL_WORK + check.work for check in query.checks)
         return Check(query.head, lambda batch: ~index.has_match(batch), text, work)
+    matches = (tester if query.head <= query.scope else searching)(query)
+    work = costs.SEARCH_WORK * max(1, len(query.existential))
+    return Check(query.head, lambda batch: ~matches(batch), text, work)
+
+
+def searching(query: JoinQuery) -> Callable[[Batch], Mask]:
+    """The `Tester` that needs no plan."""
     scope = query.scope | query.head
     join = Join(query.tables, query.checks, scope, query.head, frozenset(), query.sizes, query.control)
 
-    def holds(batch: Batch) -> Mask:
+    def matches(batch: Batch) -> Mask:
         found = np.zeros(batch.count, bool)
         for _ in join.search(
             Batch({variable: batch.columns[variable] for variable in query.head}, batch.count), found
         ):
             pass
-        return ~found
+        return found
 
-    return Check(query.head, holds, text, costs.SEARCH_WORK * max(1, len(query.existential)))
+    return matches

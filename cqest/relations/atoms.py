@@ -10,7 +10,7 @@ from cqest.arrays.sort import run_starts, sort_columns
 from cqest.model import costs
 from cqest.model.coded import CodedAbsence, CodedAtom, CodedBranch
 from cqest.model.errors import LimitError
-from cqest.relations.absences import absence_of
+from cqest.relations.absences import Tester, absence_of, searching
 from cqest.relations.checks import Check, asking_duckdb, comparing
 from cqest.relations.query import JoinQuery
 from cqest.relations.rows import MOST_ROWS, Rows
@@ -42,7 +42,9 @@ class AtomTables:
         """The variable that tells the rows of a branch's counted atom apart."""
         return len(self.sizes) + atom
 
-    def join_query(self, branch: CodedBranch, control: Control, *, answers: bool) -> JoinQuery:
+    def join_query(
+        self, branch: CodedBranch, control: Control, *, answers: bool, tester: Tester = searching
+    ) -> JoinQuery:
         """Row variables hold the atom's own row numbers if `answers`, and else are left out if possible."""
         tables, head, sizes = [], set(branch.head), list(self.sizes)
         for index, atom in enumerate(branch.atoms):
@@ -58,18 +60,14 @@ class AtomTables:
                 head |= table.scope
             tables.append(table)
             sizes.append(table.count)
-        checks = (*_conditions(branch), *self.absences(branch, control))
+        checks = (*_conditions(branch), *self.absences(branch, control, tester))
         return JoinQuery(tuple(tables), checks, frozenset(head), tuple(sizes), control)
 
-    def absences(self, branch: CodedBranch, control: Control) -> Iterator[Check]:
-        together = {index for absence in branch.absences for index in absence.atoms}
-        alone = [CodedAbsence((index,)) for index in range(len(branch.absent)) if index not in together]
-        for absence in (*alone, *branch.absences):
+    def absences(self, branch: CodedBranch, control: Control, tester: Tester = searching) -> Iterator[Check]:
+        for absence in branch.all_absences:
             tables = tuple(self.table(branch.absent[index]) for index in absence.atoms)
-            checks = _conditions(absence)
-            read = frozenset[int]().union(*(t.scope for t in tables), *(check.scope for check in checks))
-            outer = read.intersection(variable for atom in branch.atoms for variable in atom.columns)
-            if check := absence_of(JoinQuery(tables, checks, outer, self.sizes, control)):
+            matches = JoinQuery(tables, _conditions(absence), branch.read_by(absence), self.sizes, control)
+            if check := absence_of(matches, tester):
                 yield check
 
 

@@ -9,6 +9,7 @@ import pytest
 from cqest.counting import race
 from cqest.counting.intervals import rounding_allowance
 from cqest.execution.problem import QueryProblem
+from cqest.execution.subtraction import SubtractingProblem
 from cqest.model.options import Options
 from cqest.planning.planner import outline
 from cqest.runtime.control import Control
@@ -35,6 +36,18 @@ def test_a_listing_at_any_budget_is_the_set_of_answers(cases, budget):
         problem = problem_of(query, answers=True)
         if listing := problem.listing(budget):
             assert sorted(named(problem, listing.unrank(np.arange(listing.count)))) == sorted(truth), seed
+
+
+def test_subtracting_the_matches_gives_the_count():
+    subtracted = 0
+    for seed in range(500):
+        query = random_query(seed)
+        if any(branch.absent for branch in query.branches):
+            problem = SubtractingProblem(query, outline(query, answers=False), Control(threads=1))
+            if (listing := problem.subtracted(math.inf)) is not None:
+                assert listing.count == len(brute_force(query)), seed
+                subtracted += 1
+    assert subtracted >= 5
 
 
 @pytest.mark.parametrize("budget", [0, 3_000])

@@ -3,6 +3,7 @@ import pytest
 from cqest.execution.operators import Operators
 from cqest.planning.budget import Budget
 from cqest.planning.planner import outline, plan, with_data
+from cqest.relations.absences import searching
 from cqest.relations.atoms import AtomTables
 from cqest.runtime.control import Control
 from tests.execution.small_queries import random_query
@@ -13,7 +14,8 @@ def test_planning_leaves_a_plan_as_it_is_and_repeats_no_work(method):
     improved = 0
     for seed in range(120):
         query, control = random_query(seed), Control()
-        first = with_data(outline(query, answers=True), query, AtomTables(query.sizes), control).branches[0]
+        tables = AtomTables(query.sizes)
+        first = with_data(outline(query, answers=True), query, tables, control, searching).branches[0]
         sizes = Operators(control, answers=True)
         small = plan(first, method, sizes, Budget(0, 1e9, 1e9))
         fields = {**vars(small), "tried": dict(small.tried)}
