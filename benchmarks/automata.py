@@ -20,12 +20,13 @@ from benchmarks.tables import count, duration, table
 from cqest import CqestWarning, Estimate, LimitError
 from cqest.automata import NFA, Cube, Range, SuccinctNFA, TreeAutomaton, read_nnf, read_sdd
 from cqest.automata.formats.detect import read_model
+from cqest.counting.race.steered import SteeredWalk
 from cqest.runtime.control import Control
 
 EPSILON = 0.1
 GAP = 20
 TARGET_SECONDS = 60
-STARVED_RUNS = 40
+STARVED_TRIALS = 2000
 
 
 def off_by(estimate: Estimate, truth: int) -> float:
@@ -163,15 +164,16 @@ def _size_with_items(model: Any, sizes: range) -> tuple[int, int]:
 
 
 def _starved_error(model: Any, size: int, truth: int) -> float | None:
-    """Sketches of the usual size drop nothing from most files, so try tiny ones. None if they are exact."""
+    """Sketches of the usual size drop nothing from most files, so try a tiny one. None if it is exact."""
     sketcher = model._reduce(size, Control(), False).problem.sketcher(math.inf)
     rng = np.random.default_rng(1)
-    runs = [sketcher.run(0.25, rng, False)]
-    if runs[0].exact_count is not None:
+    sketch = sketcher.freeze(0.25, True, rng, 1e300)
+    if sketch.exact_count is not None or sketch.log_count == -math.inf:
         return None
-    runs += [sketcher.run(0.25, rng, False) for _ in range(STARVED_RUNS - 1)]
-    ratios = np.exp([run.log_count - math.log(truth) for run in runs])
-    return abs(ratios.mean() - 1) if abs(ratios - 1).max() > 1e-9 else None
+    walk = SteeredWalk(sketch, sketcher.nodes)
+    covered = walk.run(STARVED_TRIALS, rng, False).weights.mean()
+    missed = np.mean([walk.missed(sketch.audit(100, STARVED_TRIALS // 4, rng)) for _ in range(4)])
+    return abs((covered + missed) * math.exp(walk.log_bound - math.log(truth)) - 1)
 
 
 def files(data: Path, faults: list[str]) -> str:
@@ -199,7 +201,7 @@ def files(data: Path, faults: list[str]) -> str:
         worst = f"{max(starved):.1%}" if starved else "–"
         rows.append([name, len(paths), agreed, empty, f"{max(errors):.1%}", len(starved), worst])
     headers = ["Files", "Number", "Load and agree", "Count 0", "Worst error", "Random at α = ¼"]
-    return table([*headers, f"Worst error of the mean of {STARVED_RUNS} such runs"], rows)
+    return table([*headers, f"Worst error of {STARVED_TRIALS:,} trials and replays steered so"], rows)
 
 
 def _cnf_models(path: Path, variables: int) -> list[dict[int, bool]]:

@@ -1,19 +1,23 @@
-"""The FPRAS is polynomial: its time against the length of a chain that is ambiguous in every way.
+"""The FPRAS is polynomial: its time against the length of chains that are ambiguous in every way.
 
-    python -m benchmarks.polynomial [--lengths 10 20 30 40 50] [--methods fpras auto]
+    python -m benchmarks.polynomial [--chain hopeless] [--lengths 30 60 100] [--methods auto fpras]
 
-The answers of length n = 2k are the words over 8 letters in which, for some i, letters i and i + k are both
-0 or both 1. There are 8^n - 62^k of them. They are spelled by the paths through a table of steps, so that:
+Both chains spell words along the paths through a table of steps, and have exponentially many sets of states.
 
-- each answer has at least 2^n runs, as every step also picks a bit that nothing reads;
-- the label domains multiply to about 2^n times the count, as each label repeats the last letter's parity;
-- the middle of the chain has at least 3^k sets of states, from either end.
+- `pairs`: the words over 8 letters in which, for some i, letters i and i + n/2 are both 0 or both 1. Each
+  has at least 2^n runs, as every step also picks a bit that nothing reads. The label domains multiply
+  to about 2^n times the count, as each label repeats the last letter's parity.
+- `hopeless`: most answers have few runs, a few have 24^n, and others inflate the label domains. No walk
+  that is steered by upper bounds finishes this.
+
+The exit status is 1 if a count does not converge, or its interval misses the truth.
 """
 
 from __future__ import annotations
 
 import argparse
 import time
+from decimal import Decimal
 
 import duckdb
 
@@ -42,41 +46,67 @@ FROM moves, range(2) a(parity), range(2) b(bit), range(2) c(next_bit)
 def build_chain(conn: duckdb.DuckDBPyConnection, length: int) -> tuple[str, int]:
     """Create the table for an even length. Returns the query and its count."""
     conn.execute(_STEPS, {"letters": LETTERS, "marked": MARKED, "k": length // 2})
-    labels = ", ".join(f"s{i}.label AS label{i}" for i in range(length))
-    joins = " ".join(f"JOIN step s{i} ON s{i}.src = s{i - 1}.dst" for i in range(1, length))
-    sql = f"SELECT DISTINCT {labels} FROM step s0 {joins} WHERE s0.src = 4 AND s{length - 1}.dst < 4"
+    sql = _words(length, f"s0.src = 4 AND s{length - 1}.dst < 4")
     return sql, LETTERS**length - (LETTERS**2 - MARKED) ** (length // 2)
 
 
-def main() -> None:
+def build_hopeless_chain(conn: duckdb.DuckDBPyConnection, length: int) -> tuple[str, int]:
+    """Create the table for an even length. Returns the query and its count."""
+    gap = length // 2
+    # Words over 4 letters with two 0s `gap` apart, then a clique, then loops with letters of their own.
+    rows = [(s, a, s) for s in (0, gap + 1) for a in range(4)] + [(0, 0, 1), (gap, 0, gap + 1)]
+    rows += [(s, a, s + 1) for s in range(1, gap) for a in range(4)]
+    rows += [(1000 + i, 4 + a, 1000 + j) for i in range(24) for j in range(24) for a in range(3)]
+    rows += [(2000 + j, 10 + 3 * j + a, 2000 + j) for j in range(40) for a in range(3)]
+    conn.execute(
+        "CREATE OR REPLACE TABLE step AS SELECT unnest(?) AS src, unnest(?) AS label, unnest(?) AS dst",
+        [list(column) for column in zip(*rows, strict=True)],
+    )
+    ends = f"(s0.src = 0 OR s0.src >= 1000) AND s{length - 1}.dst > {gap}"
+    return _words(length, ends), 4**length - 15**gap + 41 * 3**length
+
+
+def _words(length: int, ends: str) -> str:
+    labels = ", ".join(f"s{i}.label AS label{i}" for i in range(length))
+    joins = " ".join(f"JOIN step s{i} ON s{i}.src = s{i - 1}.dst" for i in range(1, length))
+    return f"SELECT DISTINCT {labels} FROM step s0 {joins} WHERE {ends}"
+
+
+CHAINS = {"pairs": build_chain, "hopeless": build_hopeless_chain}
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--lengths", type=int, nargs="+", default=[10, 20, 30, 40, 50])
-    parser.add_argument("--methods", nargs="+", default=["fpras", "auto"])
-    parser.add_argument("--epsilon", type=float, default=0.2)
-    parser.add_argument("--timeout", type=float, default=300)
+    parser.add_argument("--chain", choices=CHAINS, default="hopeless")
+    parser.add_argument("--lengths", type=int, nargs="+", default=[30, 60, 100])
+    parser.add_argument("--methods", nargs="+", default=["auto", "fpras"])
+    parser.add_argument("--epsilon", type=float, default=0.05)
+    parser.add_argument("--timeout", type=float, default=60)
     arguments = parser.parse_args()
-    if any(length < 2 or length % 2 for length in arguments.lengths):
-        parser.error("lengths must be even, and at least 2")
-    conn = duckdb.connect(config={"autoinstall_known_extensions": False})
+    if any(length < 2 or length % 2 or length > 1000 for length in arguments.lengths):
+        parser.error("lengths must be even, from 2 to 1000")
+    conn, faults = duckdb.connect(config={"autoinstall_known_extensions": False}), 0
     print("| Atoms | Count | Asked | Ran | Converged | Error | In interval | Seconds | CPU seconds |")
     print("|---|---|---|---|---|---|---|---|---|")
     for length in arguments.lengths:
-        sql, count = build_chain(conn, length)
+        sql, count = CHAINS[arguments.chain](conn, length)
         for method in arguments.methods:
             cpu = time.process_time()
             result = cqest.estimate_cardinality(
                 sql, conn, epsilon=arguments.epsilon, seed=1, method=method, timeout=arguments.timeout
             )
+            held = result.low <= count <= result.high
+            faults += not (held and result.converged)
             print(
-                f"| {length} | {count:.2e} | {method} | {result.method}{' (exact)' * result.exact} "
+                f"| {length} | {Decimal(count):.2e} | {method} | {result.method}{' (exact)' * result.exact} "
                 f"| {result.converged} | {result.value / count - 1:+.2%} "
-                f"| {result.low <= count <= result.high} | {result.seconds:.1f} "
-                f"| {time.process_time() - cpu:.1f} |",
+                f"| {held} | {result.seconds:.1f} | {time.process_time() - cpu:.1f} |",
                 flush=True,
             )
+    return 1 if faults else 0
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

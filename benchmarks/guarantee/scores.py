@@ -13,7 +13,7 @@ from cqest import Estimate
 COUNT_HEADERS = ["Seeds", "Sampled", "Misses ε", "Miss rate (95% interval)", "Interval misses", "Worst error"]
 SAMPLE_HEADERS = ["Samples", "Distance from uniform", "Noise alone", "χ² p-value"]
 SIGNIFICANCE = 1e-4
-FPRAS_DISTANCE = 0.05
+FPRAS_DISTANCE = 0.01
 
 
 def score_counts(results: Sequence[Estimate], truth: int, *, proven: bool) -> tuple[list[object], list[str]]:

@@ -1,9 +1,8 @@
-"""Intervals that stay valid however often they are looked at. docs/guarantee.md has the proofs."""
+"""Intervals that stay valid however often they are looked at. The docs have the proofs."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +12,11 @@ from cqest.arrays.types import Floats
 FINEST_GAP = 1e-9
 """No interval can be narrower than its allowance for rounding, so none is planned to be."""
 
+_FEWEST_EMPIRICAL_AUDITS = 8
 _LARGEST_STAKE = 0.95
-_FEWEST_EMPIRICAL_RUNS = 8
+_LEAST_AUDIT_ODDS, _MOST_AUDIT_ODDS = 2, 30
+"""The range of e**c. The best c is about ln(η/ρ), and a large one risks much on a single miss."""
+
 _HORIZON = 100
 """Bets are never sized for more than this many times the trials so far, as time may run out first."""
 
@@ -117,10 +119,14 @@ class BettingInterval:
             self._total += total
             self._squares += squares
 
+    def high(self, evidence: float) -> float:
+        """The mean of X, under the latest U, against which the upper bet has won this much in logarithms."""
+        return (self._upper.gain + self._upper.penalty + evidence) / self._upper.stake
+
     def read(self) -> Reading:
-        lower, upper = self._lower, self._upper
+        lower = self._lower
         low = (lower.gain - lower.penalty - self.threshold) / lower.stake
-        high = (upper.gain + upper.penalty + self.threshold) / upper.stake
+        high = self.high(self.threshold)
         stderr = None
         if self.trials > 1:
             spread = max(0.0, self._squares - self._total**2 / self._weight)
@@ -128,64 +134,78 @@ class BettingInterval:
         scale, mean = self.log_bound, self._total / self._weight
         return Reading(scale + _log(low), scale + _log(high), scale + _log(mean), stderr)
 
-    def trials_left(self) -> float:
-        """A guess at how many more trials the interval needs."""
+    def trials_left(self, gaps: float = 1.0) -> float:
+        """A guess at how many more trials bring each end within so many gaps of the mean."""
         centre, variance = self._guesses()
         gap = self.gap * centre
-        return max(0.0, self.threshold * (2 * variance + gap) / gap**2 - self._seen)
+        return max(0.0, self.threshold * (2 * variance + gap) / (gap**2 * (2 * gaps - 1)) - self._seen)
 
 
-class CatoniInterval:
-    """Catoni's supermartingale over runs of the FPRAS, whose relative variance is at most `variance`."""
+class MissedShare:
+    """An upper bound on the share R/N that a steered walk misses, by Lemma 3 of docs/steering.md.
 
-    def __init__(self, delta: float, gap: float, variance: float, share: float = 1.0):
-        self.delta, self.threshold = share * delta, threshold(delta, share)
-        self.gap, self.variance = gap, variance
-        self.logs: list[float] = []
+    The audits Y come as multiples of any one unit, in which `low`, a lower bound on N, is given too.
+    """
 
-    def read(self) -> Reading:
-        scale, runs = self._scaled()
-        if scale == -math.inf:
-            return Reading(-math.inf, math.inf, -math.inf, None)
+    def __init__(self, delta: float, share: float):
+        self.delta, self.threshold = share * delta, -math.log(share) - math.log(delta)
+        self.missed: list[float] = []
+        self._variances: list[float] = []
+        self._stakes: list[float] = []
 
-        reachable = np.sqrt(2 * self.variance * self.threshold / (_HORIZON * np.arange(1, len(runs) + 1)))
-        sizes = np.maximum(self.gap, reachable) / self.variance
+    def add(self, missed: float, variance: float, aim: float) -> None:
+        """An audit with Var Y <= variance * R * N. `aim`, the R to rule out, is chosen before it."""
+        ratio = aim / self.mean if self.mean else math.inf
+        self._stakes.append(math.log(min(max(ratio, _LEAST_AUDIT_ODDS), _MOST_AUDIT_ODDS)))
+        self._variances.append(variance)
+        self.missed.append(missed)
 
-        def evidence(log_count: float) -> float:
-            """Positive if the runs lie above this count, and falling as it grows."""
-            x = sizes * (runs * math.exp(-log_count) - 1)
-            return float((np.sign(x) * np.log1p(np.abs(x) + x * x / 2)).sum())
+    @property
+    def precision(self) -> float:
+        return sum(1 / variance for variance in self._variances)
 
-        needed = self.threshold + float(np.log1p(sizes**2 * self.variance / 2).sum())
-        low = _last_ruled_out(lambda log_count: evidence(log_count) >= needed, -64.0, 64.0)
-        high = _last_ruled_out(lambda log_count: -evidence(log_count) >= needed, 64.0, -64.0)
-        mean = float(runs.mean())
-        stderr = float(runs.std(ddof=1)) / math.sqrt(len(runs)) / mean if len(runs) > 1 else None
-        return Reading(scale + low, scale + high, scale + math.log(mean), stderr)
+    @property
+    def mean(self) -> float:
+        return float(np.average(self.missed, weights=1 / np.array(self._variances))) if self.missed else 0.0
 
-    def read_spread(self) -> Reading | None:
-        """Student's interval over the runs, which is no proof. None while they say too little."""
+    @property
+    def stderr(self) -> float:
+        if len(self.missed) < 2:
+            return self.mean
+        squares = np.square(np.array(self.missed) - self.mean) / self._variances
+        return math.sqrt(squares.sum() / (len(self.missed) - 1) / self.precision)
+
+    def evidence(self, share: float, low: float) -> float:
+        """G. It rules out this share and all above it when it reaches the threshold."""
+        stakes, reaches = np.array(self._stakes), share + np.array(self._variances)
+        gains = -np.log1p(np.expm1(-stakes) * share / reaches)
+        return float((gains - stakes * np.array(self.missed) / reaches / low).sum())
+
+    def bound(self, low: float) -> float:
+        least, most = 0.0, 1.0
+        for _ in range(40 if low > 0 else 0):
+            middle = (least + most) / 2
+            least, most = (least, middle) if self.evidence(middle, low) >= self.threshold else (middle, most)
+        return most
+
+    def bound_by_spread(self, low: float) -> float:
+        """Student's bound over the audits, which is no proof."""
         from scipy.special import stdtrit
 
-        reading = self.read()
-        if len(self.logs) < _FEWEST_EMPIRICAL_RUNS or not reading.stderr or reading.stderr < 1e-9:
-            return None
-        half = float(stdtrit(len(self.logs) - 1, 1 - self.delta / 2)) * reading.stderr
-        if not half < 1:
-            return None
-        mean = reading.log_mean
-        return Reading(mean + _log(1 - half), mean + _log(1 + half), mean, reading.stderr)
-
-    def _scaled(self) -> tuple[float, Floats]:
-        scale = max(self.logs)
-        return scale, np.exp(np.array(self.logs) - (scale if scale > -math.inf else 0.0))
+        if len(self.missed) < _FEWEST_EMPIRICAL_AUDITS or low <= 0:
+            return 1.0
+        quantile = -float(stdtrit(len(self.missed) - 1, max(self.delta, 1e-100)))
+        return min(1.0, (self.mean + quantile * self.stderr) / low)
 
 
-def _last_ruled_out(ruled_out: Callable[[float], bool], outside: float, inside: float) -> float:
-    """By bisection, the point nearest `inside` that is ruled out, or infinity beyond `outside`."""
-    if not ruled_out(outside):
-        return math.copysign(math.inf, outside)
-    for _ in range(32):
-        middle = (outside + inside) / 2
-        outside, inside = (middle, inside) if ruled_out(middle) else (outside, middle)
-    return outside
+def steered_high(covered: BettingInterval, missed: MissedShare, low: float) -> float:
+    """The upper end for N = C + R, over B, from the product of both bets. Their thresholds are equal."""
+    share = missed.bound(low)
+    if share == 1:
+        return math.inf
+    return max(covered.high(0) / (1 - share), covered.high(missed.threshold - missed.evidence(0, low)))
+
+
+def audit_variance(nodes: int, alpha: float, draws: int) -> float:
+    """V′ = (1 + 1/α)**nodes * (1 + 1/K) - 1."""
+    return math.expm1(nodes * math.log1p(1 / alpha) + math.log1p(1 / draws))

@@ -56,31 +56,56 @@ class Walk(Protocol):
         """Make n trials. Several threads may call this at once."""
 
 
+@dataclass(frozen=True, eq=False)
+class Weighed:
+    """Independent trials of a steered walk: each one's ln ω (n,) and, if asked for, its answer."""
+
+    log_weights: NDArray[np.float64]
+    answers: Answers | None
+    work: float
+
+
+@dataclass(frozen=True, eq=False)
+class Audit(Weighed):
+    """Answers drawn from a fresh run, each with the ln ω of its replay and its share of the run's count.
+
+    `exact_count` is N, if the run dropped nothing.
+    """
+
+    log_shares: NDArray[np.float64]
+    exact_count: int | None
+
+
 class Sketch(Protocol):
-    """One run of the FPRAS."""
+    """A frozen sketch, and the walk that it steers (docs/steering.md). Threads may share it."""
 
     @property
     def log_count(self) -> float:
-        """ln Ñ, or -inf for 0."""
+        """ln Ñ₀, or -inf for 0."""
 
     @property
     def exact_count(self) -> int | None:
         """N, if nothing was dropped."""
 
-    def draw(self, n: int, rng: np.random.Generator) -> Answers:
-        """n answers from the root, by weight. Ñ is positive, and the run kept its answers."""
+    @property
+    def work(self) -> float:
+        """Of making it."""
+
+    def walk(self, n: int, rng: np.random.Generator, answers: bool) -> Weighed:
+        """Make n trials. Ñ₀ is positive."""
+
+    def audit(self, alpha: float, draws: int, rng: np.random.Generator) -> Audit:
+        """Replay so many draws from a run with E[Ñ] = N and E[Ñ²] <= (1 + 1/α)**nodes * N²."""
 
 
 class Sketcher(Protocol):
-    """Runs of the FPRAS with E[Ñ] = N and E[Ñ²] <= (1 + 1/α)**nodes * N²."""
+    """The FPRAS. `nodes` is the exponent in the bound on its runs."""
 
     @property
     def nodes(self) -> int: ...
 
-    def predicted_work(self, alpha: float) -> float: ...
-
-    def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> Sketch:
-        """Make one run. Several threads may call this at once."""
+    def freeze(self, alpha: float, guided: bool, rng: np.random.Generator, budget: float) -> Sketch | None:
+        """A guided sketch is smaller, but may steer worse. None if it takes more than the budget."""
 
 
 class Problem(Protocol):

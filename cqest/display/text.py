@@ -25,9 +25,14 @@ def format_count(count: int, *, exact: bool = False, rounding: str = ROUND_HALF_
 
 
 def format_interval(estimate: Estimate) -> str:
-    """The interval, rounded outwards."""
-    low = format_count(estimate.low, rounding=ROUND_FLOOR)
-    return f"[{low}, {format_count(estimate.high, rounding=ROUND_CEILING)}]"
+    return f"[{', '.join(_ends(estimate))}]"
+
+
+def _ends(estimate: Estimate) -> tuple[str, str]:
+    """The ends of the interval, rounded outwards."""
+    return format_count(estimate.low, rounding=ROUND_FLOOR), format_count(
+        estimate.high, rounding=ROUND_CEILING
+    )
 
 
 def format_seconds(seconds: float) -> str:
@@ -50,8 +55,16 @@ def estimate_html(estimate: Estimate) -> str:
     )
 
 
+def _is_wide(estimate: Estimate) -> bool:
+    """Whether "about" would say more than is known."""
+    return not estimate.converged and 2 * estimate.high > 3 * estimate.low
+
+
 def _headline(estimate: Estimate) -> str:
     # Plain ASCII, so that printing works in every console.
+    if _is_wide(estimate):
+        low, high = _ends(estimate)
+        return f"between {low} and {high}"
     return ("" if estimate.exact else "about ") + format_count(estimate.value, exact=estimate.exact)
 
 
@@ -61,8 +74,11 @@ def _details(estimate: Estimate) -> list[str]:
         return ["exact", seconds if estimate.method == "exact" else f"{estimate.method}, {seconds}"]
     accuracy = f"within {_percent(Decimal(repr(estimate.epsilon)))}"
     confidence = _percent(1 - Decimal(repr(estimate.delta)))
+    interval = f"{confidence} interval {format_interval(estimate)}, {estimate.bounds}"
+    if _is_wide(estimate):
+        interval = f"{confidence} interval, {estimate.bounds}; best guess {format_count(estimate.value)}"
     return [
-        f"{confidence} interval {format_interval(estimate)}, {estimate.bounds}",
+        interval,
         accuracy if estimate.converged else f"NOT converged to {accuracy}",
         f"{estimate.method}, {seconds}",
     ]

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqest.arrays.logs import log_sum
-from cqest.arrays.types import Offsets
-from cqest.counting.problem import Answers, Listing, Sketch, Sketcher, Trials
+from cqest.arrays.types import Floats, Offsets
+from cqest.counting.problem import Answers, Audit, Listing, Sketch, Sketcher, Trials, Weighed
 from cqest.execution.automaton import TableAutomaton
 from cqest.execution.bag_walk import BagWalk
 from cqest.execution.membership import Membership
@@ -181,50 +181,59 @@ class UnionListing:
 
 
 class UnionSketcher:
-    """Sums the branches' runs, each scaled by the share that it owns of alpha draws from its root.
-
-    Those draws cost as much variance as one more node.
-    """
-
     def __init__(self, parts: Sequence[UnionBranch], sketchers: Sequence[tuple[Sketcher, TableAutomaton]]):
         self.parts, self.sketchers = parts, sketchers
-        self.nodes = max(sketcher.nodes for sketcher, _ in sketchers) + any(part.earlier for part in parts)
+        self.nodes = max(sketcher.nodes for sketcher, _ in sketchers)
 
-    def predicted_work(self, alpha: float) -> float:
-        owning = alpha * sum(part.owning_work for part in self.parts)
-        return owning + sum(sketcher.predicted_work(alpha) for sketcher, _ in self.sketchers)
-
-    def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> Sketch:
-        return _UnionSketch(self, alpha, rng, answers)
+    def freeze(self, alpha: float, guided: bool, rng: np.random.Generator, budget: float) -> Sketch | None:
+        sketches = []
+        for sketcher, tree in self.sketchers:
+            if (sketch := sketcher.freeze(alpha, guided, rng, budget)) is None:
+                return None
+            sketches.append((sketch, tree))
+        return _UnionSketch(self.parts, sketches)
 
 
 class _UnionSketch:
-    def __init__(self, sketcher: UnionSketcher, alpha: float, rng: np.random.Generator, answers: bool):
-        self.parts, self.trees = sketcher.parts, [tree for _, tree in sketcher.sketchers]
-        self.sketches, logs = [], []
-        for part, (branch_sketcher, tree) in zip(self.parts, sketcher.sketchers, strict=True):
-            sketch = branch_sketcher.run(alpha, rng, answers or bool(part.earlier))
-            share, tests = 1.0, math.ceil(alpha)
-            if part.earlier and sketch.log_count > -math.inf:
-                share = len(part.owns(tree.values(sketch.draw(tests, rng)))[0]) / tests
-            self.sketches.append(sketch)
-            logs.append(sketch.log_count + math.log(share) if share else -math.inf)
-        self.log_count = log_sum(np.array(logs))
-        counts = [sketch.exact_count for sketch in self.sketches]
+    """A trial picks a branch by its sketch's count, and an audit takes them all (docs/steering.md)."""
+
+    def __init__(self, parts: Sequence[UnionBranch], sketches: Sequence[tuple[Sketch, TableAutomaton]]):
+        self.parts, self.sketches = parts, sketches
+        self._logs = [sketch.log_count for sketch, _ in sketches]
+        self.log_count, self.work = log_sum(np.array(self._logs)), sum(sketch.work for sketch, _ in sketches)
+        self.exact_count = self._if_certain([sketch.exact_count for sketch, _ in sketches])
+
+    def walk(self, n: int, rng: np.random.Generator, answers: bool) -> Weighed:
+        chosen, logs, work = _by_share(self._logs, n, rng), np.empty(n), 0.0
+        found = np.zeros((n, self.parts[0].width), np.int64) if answers else None
+        for index, (part, (sketch, tree)) in enumerate(zip(self.parts, self.sketches, strict=True)):
+            places = np.flatnonzero(chosen == index)
+            if len(places):
+                trials = sketch.walk(len(places), rng, answers or bool(part.earlier))
+                logs[places], owning = self._in_union(index, trials)
+                work += trials.work + owning
+                if found is not None and trials.answers is not None:
+                    found[places] = part.answers(tree.values(trials.answers))
+        return Weighed(logs, found, work)
+
+    def audit(self, alpha: float, draws: int, rng: np.random.Generator) -> Audit:
+        audits = [sketch.audit(alpha, draws, rng) for sketch, _ in self.sketches]
+        logs, owning = zip(*map(self._in_union, range(len(audits)), audits), strict=True)
+        work = sum(owning) + sum(audit.work for audit in audits)
+        shares = np.concatenate([audit.log_shares for audit in audits])
+        return Audit(
+            np.concatenate(logs), None, work, shares, self._if_certain([a.exact_count for a in audits])
+        )
+
+    def _in_union(self, index: int, found: Weighed) -> tuple[Floats, float]:
+        """ln ω over the chance of the branch, or -inf where it does not own the answer; and the work."""
+        part, own = self.parts[index], self._logs[index]
+        logs = found.log_weights + (self.log_count - own if own > -math.inf else math.inf)
+        if not part.earlier or found.answers is None or not len(logs):
+            return logs, 0.0
+        owned, work = part.owns(self.sketches[index][1].values(found.answers))
+        return np.where(np.isin(np.arange(len(logs)), owned), logs, -np.inf), work
+
+    def _if_certain(self, counts: Sequence[int | None]) -> int | None:
         certain = all(c == 0 or (c and not part.earlier) for c, part in zip(counts, self.parts, strict=True))
-        self.exact_count = sum(count or 0 for count in counts) if certain else None
-
-    def draw(self, n: int, rng: np.random.Generator) -> Answers:
-        def draw_from(index: int, places: Offsets) -> Answers:
-            values = self.trees[index].values(self.sketches[index].draw(len(places), rng))
-            answers = np.full((len(places), self.parts[0].width), -1)
-            owned, _ = self.parts[index].owns(values)
-            answers[owned] = self.parts[index].answers(values)[owned]
-            return answers
-
-        kept = np.empty((0, self.parts[0].width), np.int64)
-        while len(kept) < n:
-            chosen = _by_share([sketch.log_count for sketch in self.sketches], n, rng)
-            answers = _gather(self.parts, chosen, draw_from)
-            kept = np.concatenate((kept, answers[answers[:, 0] >= 0]))
-        return kept[:n]
+        return sum(count or 0 for count in counts) if certain else None

@@ -64,12 +64,26 @@ SKETCH_COUNT_WORK = 5  # a tree whose exact count is a word
 SKETCH_BIG_COUNT_WORK = 60  # a tree whose exact count is a Python integer
 SKETCH_CLASS_BYTES = 64  # a class of trees
 SKETCH_RECORD_BYTES = 112  # a back-pointer, held in pieces and then once more as a whole
+STEER_NODE_WORK = 1_000  # a node of a steered trial
+STEER_ROW_WORK = 12  # a row or a state that the trial visits there
+STEER_DRAW_WORK = 100  # a candidate that it draws there
+STEER_REPLAY_WORK = 10_000  # a replay: what Python adds
+FROZEN_ENTRY_BYTES = 32  # a row of a frozen sketch, or a state of one of its classes
 KERNEL_CALL_WORK = 50_000_000  # a call of a kernel, between two looks at the clock
 
 # Statements that run inside the database, when the keys do not fit in memory.
 ENGINE_ROW_WORK = 200  # a row that is scanned, joined and grouped
 ENGINE_JOINED_WORK = 30  # a row of the join, when the query runs as it is written
 ENGINE_TRIAL_WORK = 10_000  # a trial, beside its share of the scans
+
+# The race.
+ANSWER_WORK = 100  # an answer of a sample: what it adds to the first budget
+ANSWER_BYTES = 64  # the same, beside its columns
+BATCH_WORK = 2e8  # a batch of trials, at most
+THREAD_WORK = 5e5  # a batch of trials, at least, if it is to get a thread
+AUDIT_WORK = 2e9  # an audit of a steered walk, at most
+TRIAL_STEP_BYTES = 16  # a step of a batch of trials, at worst
+AUDIT_STEP_BYTES = 2  # a step of an audit, at worst
 
 # The models of cqest.automata.
 DFA_ROW_WORK = 10  # a transition at one position
@@ -82,6 +96,7 @@ LETTER_PREFIX_WORK = 1_000  # a prefix, when an alphabet is split into classes
 LETTER_PREFIX_BYTES = 400  # the same
 LETTER_PAIR_WORK = 500  # a class of letters with a set of states
 LETTER_PAIR_BYTES = 200  # the same
+LETTER_POSITION_WORK = 300_000  # a position, for a run or a block of trials: what Python adds
 LETTER_DRAW_WORK = 200  # a word that is drawn
 LETTER_CELL_WORK = 10  # a transition, for that word
 

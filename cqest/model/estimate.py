@@ -14,7 +14,8 @@ class Estimate(Shown):
 
     If `converged`, then also P(|value - N| <= epsilon * N) >= 1 - delta. Both are theorems when `bounds`
     is "proven". `exact` means certain, and then `low == value == high`. `stderr` is the spread of the
-    trials as a fraction of `value`: 0 if exact, and None with fewer than two trials.
+    trials as a fraction of `value`: 0 if exact, and None with fewer than two trials. It is also 0 if all
+    trials were equal, which does not make the count exact.
     """
 
     value: int

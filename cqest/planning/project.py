@@ -6,6 +6,10 @@ from cqest.planning.bags import Bag
 from cqest.planning.budget import Budget
 from cqest.relations.query import JoinQuery
 from cqest.relations.reduce import reduce_query
+from cqest.relations.tree import is_acyclic
+
+_MOST_GROWING_JOINS = 4
+"""A tree with more existential variables is left to its automaton, which a few joins would only enlarge."""
 
 
 def project_small(query: JoinQuery, budget: Budget) -> JoinQuery:
@@ -17,9 +21,11 @@ def project_small(query: JoinQuery, budget: Budget) -> JoinQuery:
     too_large: set[frozenset[int]] = set()
     while query.existential and not query.is_empty:
         bags = [_bucket(query, variable) for variable in sorted(query.existential)]
+        is_long = len(bags) > _MOST_GROWING_JOINS and not query.checks and is_acyclic(query.tables)
+        limit = 0 if is_long else budget.rows
         for bag in sorted(bags, key=lambda bag: bag.bound):
-            allowed = max(budget.rows, max(part.count for part in bag.parts))
-            if bag.scope in too_large or not (bag.bound <= allowed or _fits_when_filtered(bag, budget.rows)):
+            allowed = max(limit, max(part.count for part in bag.parts))
+            if bag.scope in too_large or not (bag.bound <= allowed or _fits_when_filtered(bag, limit)):
                 too_large.add(bag.scope)
                 continue
             table = bag.build(allowed, budget)

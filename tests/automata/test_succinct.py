@@ -11,6 +11,7 @@ from cqest.automata import Cube, Range, SuccinctNFA
 from cqest.automata.succinct import nfa as succinct_nfa
 from cqest.automata.succinct import problem
 from cqest.automata.succinct.classes import split_alphabet
+from cqest.counting.race.steered import SteeredWalk
 from cqest.runtime.control import Control
 from tests.automata.checks import METHODS, assert_count, assert_matches
 
@@ -102,10 +103,26 @@ def test_sketches_are_unbiased_and_within_the_variance_bound(kind, never_written
     nfa = random_automaton(kind, 3)
     sketcher = nfa._reduce(4, Control(), False).problem.sketcher(math.inf)
     rng = np.random.default_rng(0)
-    ratios = np.exp([sketcher.run(1, rng, False).log_count for _ in range(400)]) / len(words_of(nfa, 4))
+    ratios = np.exp([sketcher.run(1, rng).log_count for _ in range(400)]) / len(words_of(nfa, 4))
     assert ratios.std() > 0.01
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 20
     assert (ratios**2).mean() < 2**sketcher.nodes
+
+
+@pytest.mark.parametrize("kind", ["range", "own"])
+def test_steered_trials_and_audits_add_up_to_the_count(kind, never_written_out):
+    nfa, rng = random_automaton(kind, 3), np.random.default_rng(0)
+    sketcher = nfa._reduce(4, Control(), False).problem.sketcher(math.inf)
+    for alpha in (0.3, 5):
+        walk = SteeredWalk(sketcher.freeze(alpha, True, rng, math.inf), sketcher.nodes)
+        walk.log_bound = math.log(
+            0.9 * len(words_of(nfa, 4))
+        )  # Many weights then pass B, so that the replays matter.
+        weights = walk.run(4000, rng, False).weights
+        missed = np.array([walk.missed(walk.sketch.audit(100, 100, rng)) for _ in range(25)])
+        error = 4 * math.hypot(weights.std() / math.sqrt(4000), missed.std() / 5)
+        assert missed.mean() > 2 * error
+        assert abs(weights.mean() + missed.mean() - len(words_of(nfa, 4)) / math.exp(walk.log_bound)) < error
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,8 +1,5 @@
 import math
-import threading
-import time
 from collections import Counter
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,56 +7,15 @@ import pytest
 from scipy.stats import chisquare
 
 from cqest import CqestWarning, LimitError
+from cqest.automata import Range, SuccinctNFA, TreeAutomaton
 from cqest.counting import race
-from cqest.counting.intervals import Reading
+from cqest.counting.intervals import Reading, rounding_allowance
 from cqest.counting.language import Language
-from cqest.counting.problem import Trials
 from cqest.counting.race.running_estimate import RunningEstimate
 from cqest.model.options import Options
-from cqest.model.query import Query
 from cqest.runtime.control import Control
+from tests.counting.mocks import Coin, count
 from tests.counting.small_automata import full_chain, random_automaton, runs_by_tree
-
-
-class Coin:
-    """A problem of `size` answers whose walk has the bound `bound`, and which has no other method."""
-
-    nodes = 1
-
-    def __init__(self, size, bound, control=None, stop_after=math.inf, width=1):
-        self.size, self.bound, self.log_bound = size, bound, math.log(bound)
-        self.control, self.left, self.width = control, stop_after, width
-
-    def listing(self, budget):
-        return None
-
-    sketcher = listing
-
-    def walk(self, budget):
-        return self
-
-    def run(self, n, rng, answers):
-        self.left -= n
-        if self.left < 0:
-            self.control.timeout = 0
-        drawn = rng.integers(self.bound, size=n)
-        return Trials((drawn < self.size).astype(float), np.tile(drawn[:, None], self.width), 10.0 * n)
-
-
-class SlackLanguage(Language):
-    """Only the FPRAS can count this: the walk is hopeless, and nothing is listed."""
-
-    def listing(self, budget):
-        return None
-
-    def walk(self, budget):
-        return Coin(0, 10**18, width=len(self.automaton.nodes))
-
-
-def count(problem, control=None, limit=None, offset=0, **options):
-    return race.count(
-        problem, Options(**options), control or Control(), Query((), (), "", (), limit, offset).after_limit
-    )
 
 
 @pytest.mark.parametrize(
@@ -75,7 +31,7 @@ def test_epsilon_applies_after_limit_and_offset(limit, offset, truth):
 def test_a_count_that_runs_out_of_time_returns_its_wider_interval():
     control = Control(timeout=1e9)
     with pytest.warns(CqestWarning, match="wider interval") as caught:
-        estimate = count(Coin(10**6, 10**8, control, stop_after=20_000), control, epsilon=0.01, seed=0)
+        estimate = race.count(Coin(10**6, 10**8, control, 20_000), Options(epsilon=0.01, seed=0), control)
     assert caught[0].filename == __file__
     assert not estimate.converged
     assert estimate.low <= 10**6 <= estimate.high <= 10**8 + 1
@@ -87,15 +43,6 @@ def test_with_nothing_to_return_a_timeout_is_an_error():
     control = Control(timeout=1e9)
     with pytest.raises(LimitError, match="timeout"):
         race.sample(Coin(1, 10**9, control, stop_after=500), 5, Options(), control)
-
-
-def test_auto_falls_back_on_the_fpras():
-    problem = SlackLanguage(full_chain(6, 3, 2), Control(), answers=True)
-    estimate = count(problem, seed=0)
-    assert (estimate.method, estimate.bounds, estimate.converged) == ("fpras", "proven", True)
-    assert estimate.low <= 3**6 <= estimate.high
-    with pytest.warns(CqestWarning, match="total variation"):
-        assert race.sample(problem, 10, Options(seed=0), Control()).shape == (10, 6)
 
 
 @pytest.mark.parametrize("method", ["exact", "walk", "fpras"])
@@ -141,38 +88,6 @@ def test_crossed_intervals_have_not_converged():
     assert so_far.finished and not so_far.estimate().converged
 
 
-class CrampedSketches(Coin):
-    """The FPRAS looks cheap, but only `room` of its runs fit in memory at once."""
-
-    def __init__(self, room):
-        super().__init__(10**5, 10**9)
-        self.room = threading.Semaphore(room)
-
-    def sketcher(self, budget):
-        return SimpleNamespace(nodes=1, predicted_work=lambda alpha: 1e3, run=self.sketch)
-
-    def sketch(self, alpha, rng, answers):
-        if not self.room.acquire(blocking=False):
-            raise LimitError("the sketch does not fit")
-        time.sleep(0.002)
-        self.room.release()
-        return SimpleNamespace(exact_count=None, log_count=math.log(self.size * rng.uniform(0.99, 1.01)))
-
-
-def test_the_walk_goes_on_when_the_fpras_does_not_fit():
-    estimate = count(CrampedSketches(0), epsilon=0.2, seed=0)
-    assert (estimate.method, estimate.converged) == ("walk", True)
-    assert estimate.low <= 10**5 <= estimate.high
-    with pytest.warns(CqestWarning, match="total variation"):
-        assert len(race.sample(CrampedSketches(0), 2000, Options(seed=0), Control())) == 2000
-
-
-def test_runs_that_fit_only_one_at_a_time_give_the_same_on_many_threads():
-    estimates = [count(CrampedSketches(1), Control(threads=n), method="fpras", seed=0) for n in (1, 8)]
-    assert estimates[0].converged
-    assert replace(estimates[0], seconds=0) == replace(estimates[1], seconds=0)
-
-
 @pytest.mark.parametrize("method", ["walk", "fpras"])
 @pytest.mark.parametrize("options", [{"epsilon": 1e-200}, {"delta": 5e-324, "epsilon": 0.5}])
 def test_the_smallest_epsilon_and_delta_work(method, options):
@@ -211,3 +126,36 @@ def test_the_standard_error_is_a_fraction_of_the_value_after_the_offset():
     estimates = [count(Coin(1000, 9000), offset=900, seed=seed, epsilon=0.2) for seed in range(30)]
     spread = np.std([estimate.value for estimate in estimates]) / 100
     assert np.mean([estimate.stderr for estimate in estimates]) == pytest.approx(spread, rel=0.5)
+
+
+def test_the_value_is_the_mean_also_where_the_bound_is_tight():
+    for seed in range(20):
+        estimate = count(Coin(10**9, 10**9), epsilon=0.01 + seed / 100, seed=seed)
+        assert estimate.value == pytest.approx(10**9, rel=1e-8)
+        assert (estimate.converged, estimate.exact, estimate.stderr) == (True, False, 0)
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "truth"),
+    [
+        (SuccinctNFA([(0, Range(0, 2**128), 0)], [0], [0]), 1000, 2 ** (128 * 1000)),
+        (SuccinctNFA([(0, Range(0, 3**600), 0)], [0], [0]), 300, 3 ** (600 * 300)),
+        (TreeAutomaton([("q", a, ("q",)) for a in range(3)] + [("q", "end", ())], ["q"]), 9001, 3**9000),
+    ],
+    ids=["long words", "wide letters", "tall trees"],
+)
+def test_rounding_never_takes_a_tight_bound_below_the_count(model, size, truth):
+    estimate = model.count(size, seed=1, method="walk", epsilon=0.2)
+    is_held = estimate.low <= truth <= estimate.high
+    assert is_held and estimate.converged
+
+
+@pytest.mark.parametrize(("log_count", "nodes"), [(1.0, 1), (1e8, 10**4)])
+def test_both_ends_and_the_bound_allow_for_the_rounding_of_each_node(log_count, nodes):
+    least = nodes * (10**8 + 16 * log_count) * 2**-53
+    assert least < rounding_allowance(log_count, nodes) < 10 * least
+    so_far, allowance = RunningEstimate(int, Options(), Control()), rounding_allowance(50, nodes)
+    so_far.bound_by(50.0, nodes)
+    assert math.log(so_far.high) - 50 == pytest.approx(allowance, rel=0.01)
+    so_far.narrow(Reading(48.0, 49.0, 48.5, None), "walk")
+    assert [48 - math.log(so_far.low), math.log(so_far.high) - 49] == pytest.approx([allowance] * 2, rel=0.01)

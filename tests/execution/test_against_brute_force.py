@@ -8,6 +8,7 @@ import pytest
 
 from cqest.counting import race
 from cqest.counting.intervals import rounding_allowance
+from cqest.counting.race.steered import SteeredWalk
 from cqest.execution.problem import QueryProblem
 from cqest.execution.subtraction import SubtractingProblem
 from cqest.model.options import Options
@@ -80,18 +81,22 @@ def is_plausible(total, n, mean):
     return abs(total - n * mean) <= 6.2 * math.sqrt(n * mean * (1 - mean)) + 13
 
 
-def test_the_fpras_is_unbiased_on_unions_cycles_and_checks(cases):
-    runs, sampled = 40, 0
+def test_steered_trials_and_audits_add_up_to_the_count_on_unions_cycles_and_checks(cases):
+    trials, audits, missing = 2000, 12, 0
     for seed, query, truth in cases:
-        sketcher, rng = problem_of(query, method="fpras").sketcher(math.inf), np.random.default_rng(seed)
-        first = sketcher.run(2.0, rng, False)
-        if first.exact_count is not None:
-            assert first.exact_count == len(truth), seed
+        sketcher, rng = problem_of(query).sketcher(math.inf), np.random.default_rng(seed)
+        sketch = sketcher.freeze(0.7, True, rng, 1e300)
+        if sketch.exact_count is not None:
+            assert sketch.exact_count == len(truth), seed
+        if sketch.log_count == -math.inf:
             continue
-        counts = np.exp([sketcher.run(2.0, rng, False).log_count for _ in range(runs)])
-        assert abs(counts.mean() - len(truth)) <= 5 * len(truth) * math.sqrt((1.5**sketcher.nodes - 1) / runs)
-        sampled += counts.std() > 0
-    assert sampled >= len(cases) // 20
+        walk = SteeredWalk(sketch, sketcher.nodes)
+        bound, weights = math.exp(walk.log_bound), walk.run(trials, rng, False).weights
+        missed = np.array([walk.missed(sketch.audit(1e9, 100, rng)) for _ in range(audits)])
+        error = 6 * math.hypot(weights.std() / math.sqrt(trials), missed.std() / math.sqrt(audits)) + 0.01
+        assert abs(weights.mean() + missed.mean() - len(truth) / bound) <= error, seed
+        missing += missed.any()
+    assert missing >= len(cases) // 40
 
 
 @pytest.mark.parametrize("method", ["auto", "exact", "walk", "fpras"])

@@ -27,7 +27,6 @@ class Pool:
 
     members: Flags
     logs: Floats
-    spell: Spelling
 
 
 def python_random(rng: np.random.Generator) -> Random:
@@ -55,15 +54,11 @@ class Alphabet(ABC):
         """Sketch the union of the used sets, with as many draws from each (Karp and Luby)."""
         draws = math.ceil(alpha * (1 + self.error) / (1 - self.error) ** 2)
         self.control.reserve(draws * len(used) * (100 + 2 * len(self.sets)), "a sketch of the letters")
-        drawn, spell = self.draw(np.repeat(used, draws), rng)
+        drawn, _ = self.draw(np.repeat(used, draws), rng)
         members, classes = merge_rows(drawn)
         hits = log(np.bincount(classes, minlength=len(members)))
         logs = hits - math.log(draws) - log_dot(members[:, used], -self.log_sizes[used])
-        order = np.argsort(classes, kind="stable")
-        starts = np.searchsorted(classes[order], np.arange(len(members) + 1)).tolist()
-        return Pool(
-            members, logs, lambda c, random: spell(order[random.randrange(*starts[c : c + 2])], random)
-        )
+        return Pool(members, logs)
 
 
 class OracleAlphabet(Alphabet):
@@ -115,15 +110,16 @@ class SplitAlphabet(Alphabet):
     def __init__(self, sets: Sequence[LetterSet], classes: Classes, control: Control) -> None:
         super().__init__(sets, control)
         self.work = 50 + len(sets)
-        self.whole = Pool(
-            classes.members,
-            np.array([math.log(size) for size in classes.sizes]),
-            lambda c, random: classes.letter(c, random.randrange(classes.sizes[c])),
-        )
+        self.classes = classes
+        self.whole = Pool(classes.members, np.array([math.log(size) for size in classes.sizes]))
 
     def draw(self, wanted: Indices, rng: np.random.Generator) -> tuple[Flags, Spelling]:
         classes = pick_holders(self.whole.members, self.whole.logs, wanted, rng)
-        return self.whole.members[classes], lambda row, random: self.whole.spell(classes[row], random)
+
+        def spell(row: int, random: Random) -> Hashable:
+            return self.classes.letter(classes[row], random.randrange(self.classes.sizes[classes[row]]))
+
+        return self.whole.members[classes], spell
 
     def pool(self, used: Indices, alpha: float, rng: np.random.Generator) -> Pool:
         return self.whole

@@ -11,7 +11,7 @@ from cqest.automata.succinct.alphabets import Alphabet, CubeAlphabet, OracleAlph
 from cqest.automata.succinct.classes import Classes, split_alphabet
 from cqest.automata.succinct.listing import WordListing, list_words
 from cqest.automata.succinct.sets import Cube, LetterSet, Range
-from cqest.automata.succinct.sketch import WordSketcher
+from cqest.automata.succinct.steering import WordSketcher
 from cqest.automata.succinct.walk import WordWalk
 from cqest.automata.succinct.words import Letters
 from cqest.model.errors import UnsupportedError

@@ -1,4 +1,4 @@
-"""`fpras` for succinct NFAs: the engine's sketches, with a pool of letters as a second child.
+"""A run of the FPRAS on a succinct NFA: the engine's sketches, with a pool of letters as a second child.
 
 docs/automata.md shows why the engine's variance bound holds here.
 """
@@ -6,105 +6,77 @@ docs/automata.md shows why the engine's variance bound holds here.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cqest.arrays.logs import log_dot, log_sums
 from cqest.arrays.types import Floats
 from cqest.automata.layers import Layer
-from cqest.automata.succinct.alphabets import Alphabet, Pool, Spelling, python_random
+from cqest.automata.succinct.alphabets import Alphabet, Pool
 from cqest.automata.succinct.weights import Flags, Indices, merge_rows, pick, pick_holders, places_of
-from cqest.automata.succinct.words import Letters, accepting_rows, all_pairs
-from cqest.counting.problem import Answers
-from cqest.model import costs
-from cqest.runtime.control import Control
+from cqest.automata.succinct.words import accepting_rows, all_pairs
 
 
 @dataclass(frozen=True, eq=False)
-class _Suffixes:
+class Suffixes:
     """Weighted groups of suffixes, with the states that accept each."""
 
     holds: Flags
     logs: Floats
 
+    @cached_property
+    def log_masses(self) -> Floats:
+        return log_dot(self.holds.T, self.logs)
+
 
 @dataclass(frozen=True, eq=False)
 class _Origins:
-    """The members of the groups at one position: each is a class of letters, then a shorter group."""
+    """The members of the groups at one position: each is a class of the pool, then a shorter group."""
 
     group: Indices
     logs: Floats
+    pool: Pool
     letter: Indices
     shorter: Indices
-    spell: Spelling
-    complete: bool
 
 
-@dataclass(frozen=True, eq=False)
-class WordSketch:
-    log_count: float
-    origins: list[_Origins]
-    letters: Letters
-    control: Control
-    exact_count: int | None
+class WordRun:
+    """`suffixes[i]` sketches the words from position i on. The run is `complete` if it dropped nothing."""
 
-    def draw(self, n: int, rng: np.random.Generator) -> Answers:
-        random = python_random(rng)
-        words = np.empty((n, len(self.origins)), dtype=np.int64)
-        groups = np.zeros(n, dtype=np.int64)
-        for position, origins in enumerate(self.origins):
+    def __init__(self, layers: Sequence[Layer], alphabet: Alphabet, alpha: float, rng: np.random.Generator):
+        self.control, self.complete = alphabet.control, not alphabet.sampled
+        self.suffixes = [Suffixes(np.ones((1, 1), dtype=np.bool_), np.zeros(1))]
+        self._origins: list[_Origins] = []
+        self._account = self.control.hold(0, "a sketch of the words")
+        for layer in reversed(layers):
+            pool = alphabet.pool(np.unique(layer.label).astype(np.int64), alpha, rng)
+            suffixes, origins = self._extend(layer, pool, self.suffixes[0], alpha, rng)
+            self._account.resize(self._account.size + 32 * len(origins.group) + suffixes.holds.nbytes)
+            self.suffixes.insert(0, suffixes)
+            self._origins.insert(0, origins)
+        # Every transition is on an accepting run, so some word always survives.
+        self.log_count = float(self.suffixes[0].logs[0])
+
+    def draw(self, n: int, rng: np.random.Generator) -> Flags:
+        """n words by weight, as flags (positions, n, sets) for the sets that hold each letter."""
+        groups, words = np.zeros(n, dtype=np.int64), []
+        for origins in self._origins:
+            self.control.check()
             members = np.empty(n, dtype=np.int64)
             for group, places in places_of(groups):
-                self.control.check()
                 members[places] = pick(origins.group == group, origins.logs, len(places), rng)
-            spelled = [origins.spell(letter, random) for letter in origins.letter[members].tolist()]
-            words[:, position] = self.letters.encode(spelled)
+            words.append(origins.pool.members[origins.letter[members]])
             groups = origins.shorter[members]
-        return words
-
-
-class WordSketcher:
-    """`count_exactly` is called only after a run that dropped nothing, and so has shown it to be cheap."""
-
-    def __init__(
-        self, layers: Sequence[Layer], alphabet: Alphabet, letters: Letters, count_exactly: Callable[[], int]
-    ) -> None:
-        self.count_exactly = count_exactly
-        self.layers, self.alphabet, self.letters = layers, alphabet, letters
-        self.control = alphabet.control
-        # A sampled pool is a sketch of its own, and adds to the variance as a node does.
-        self.nodes = len(layers) * (2 if alphabet.sampled else 1)
-
-    def predicted_work(self, alpha: float) -> float:
-        pooled = len(self.alphabet.sets) * self.alphabet.work if self.alphabet.sampled else 0
-        rows = [len(layer.source) for layer in self.layers]
-        return alpha * sum(
-            pooled + count * (costs.LETTER_DRAW_WORK + costs.LETTER_CELL_WORK * count) for count in rows
-        )
-
-    def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> WordSketch:
-        suffixes = _Suffixes(np.ones((1, 1), dtype=np.bool_), np.zeros(1))
-        kept: list[_Origins] = []
-        complete = not self.alphabet.sampled
-        for layer in reversed(self.layers):
-            pool = self.alphabet.pool(np.unique(layer.label).astype(np.int64), alpha, rng)
-            suffixes, origins = self._extend(layer, pool, suffixes, alpha, rng)
-            complete &= origins.complete
-            if answers:
-                kept.append(origins)
-        # Every transition is on an accepting run, so some word always survives.
-        log_count = float(suffixes.logs[0])
-        exact = self.count_exactly() if complete else None
-        return WordSketch(log_count, kept[::-1], self.letters, self.control, exact)
+        return np.stack(words)
 
     def _extend(
-        self, layer: Layer, pool: Pool, suffixes: _Suffixes, alpha: float, rng: np.random.Generator
-    ) -> tuple[_Suffixes, _Origins]:
+        self, layer: Layer, pool: Pool, suffixes: Suffixes, alpha: float, rng: np.random.Generator
+    ) -> tuple[Suffixes, _Origins]:
         """Put one more letter in front. A transition is drawn by its mass over its source's floor."""
-        masses = log_dot(pool.members.T, pool.logs)[layer.label]
-        masses += log_dot(suffixes.holds.T, suffixes.logs)[layer.target]
+        masses = log_dot(pool.members.T, pool.logs)[layer.label] + suffixes.log_masses[layer.target]
         floors = np.full(layer.states, -np.inf)
         np.maximum.at(floors, layer.source, masses)
         floors[np.isinf(floors)] = 0  # No word reaches such a state, so any value will do.
@@ -114,6 +86,7 @@ class WordSketcher:
         self.control.reserve(draws * (100 + 2 * layer.states), "a sketch of the words")
 
         listed = len(pool.logs) * len(suffixes.logs) <= draws
+        self.complete &= listed
         if listed:
             first, rest = all_pairs(len(pool.logs), len(suffixes.logs))
             logs = pool.logs[first] + suffixes.logs[rest]
@@ -133,5 +106,5 @@ class WordSketcher:
         alive = states.any(axis=1)
         logs = logs[alive] - np.concatenate(rates)[alive]
         holds, groups = merge_rows(states[alive])
-        origins = _Origins(groups, logs, first[alive], rest[alive], pool.spell, listed)
-        return _Suffixes(holds, log_sums(groups, len(holds), logs)), origins
+        origins = _Origins(groups, logs, pool, first[alive], rest[alive])
+        return Suffixes(holds, log_sums(groups, len(holds), logs)), origins

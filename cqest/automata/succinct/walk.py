@@ -10,6 +10,7 @@ from cqest.arrays.logs import log_dot, log_sums
 from cqest.arrays.types import Floats
 from cqest.automata.layers import Layer
 from cqest.automata.succinct.alphabets import Alphabet, python_random
+from cqest.automata.succinct.weights import pick_in_rows
 from cqest.automata.succinct.words import CELLS, Letters
 from cqest.counting.problem import Answers, Trials
 
@@ -50,8 +51,7 @@ class WordWalk:
             self.alphabet.control.check()
             enabled = live[:, layer.source]
             shares = np.where(enabled, self.alphabet.log_sizes[layer.label] + runs[layer.target], -np.inf)
-            totals = np.cumsum(np.exp(shares - shares.max(axis=1, keepdims=True)), axis=1)
-            chosen = (totals < (1 - rng.random((n, 1))) * totals[:, -1:]).sum(axis=1)
+            chosen = pick_in_rows(shares, 1, rng)[:, 0]
             members, spell = self.alphabet.draw(layer.label[chosen].astype(np.int64), rng)
             trial, fired = np.nonzero(enabled & members[:, layer.label])
             arrivals = np.bincount(trial * len(runs) + layer.target[fired], minlength=n * len(runs))

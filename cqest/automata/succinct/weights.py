@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from cqest.arrays.ranges import draw_rows
 from cqest.arrays.types import Floats
 
 Flags = NDArray[np.bool_]
@@ -16,6 +17,14 @@ def pick(allowed: Flags, logs: Floats, n: int, rng: np.random.Generator) -> Indi
     options = np.flatnonzero(allowed)
     total = np.cumsum(np.exp(logs[options] - logs[options].max()))
     return options[np.searchsorted(total[:-1], rng.random(n) * total[-1], side="right")]
+
+
+def pick_in_rows(logs: Floats, n: int, rng: np.random.Generator) -> Indices:
+    """For each row of logs (rows, columns), n independent columns by weight. No row is all zero."""
+    running = np.cumsum(np.exp(logs - logs.max(axis=1, keepdims=True)), axis=1)
+    starts = np.repeat(np.arange(len(logs)) * logs.shape[1], n)
+    places = draw_rows(starts, starts + logs.shape[1], running.ravel(), rng.random(len(starts)))
+    return (places - starts).reshape(len(logs), n)
 
 
 def pick_holders(

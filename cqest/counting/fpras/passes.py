@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,9 @@ from cqest.runtime.memory import Account
 
 # For each span that a pass makes, children first: the spans below each of its splits.
 Layout = dict[Span, list[tuple[Span, ...]]]
+
+# Subtrees of one shape: the shape, where the labels of each begin among those of all answers, and their tops.
+Tops = tuple[int, Offsets, Choice]
 
 
 def lay_out(shapes: list[Shape], shared: Callable[[int], bool], control: Control) -> Layout:
@@ -48,7 +51,7 @@ def lay_out(shapes: list[Shape], shared: Callable[[int], bool], control: Control
 
 @dataclass(eq=False)
 class Outcome:
-    """The root of a pass: a `Sketch`, and also a `Listing` if nothing was dropped.
+    """The root of a pass: a run of the FPRAS, and also a `Listing` if nothing was dropped.
 
     `columns`, if given, says which place of the post-order each column of an answer comes from.
     `account` keeps the back-pointers on the ledger.
@@ -71,34 +74,52 @@ class Outcome:
     def draw(self, n: int, rng: np.random.Generator) -> Answers:
         if self.exact_count is not None and self.exact_count < MAX_RANK:
             return self.unrank(rng.integers(self.exact_count, size=n))
-        return self._descend(np.zeros(n, np.int64), lambda origins, classes, _: origins.draw(classes, rng))
+        return self._labels(n, self._draw(n, rng))
+
+    def draw_trees(self, n: int, rng: np.random.Generator) -> tuple[Answers, list[Offsets]]:
+        """n answers by weight, and the nodes of each in pre-order: (nodes, 3) shape, split and label."""
+        tops = list(self._draw(n, rng))
+        parts = [
+            np.column_stack([places, np.full(len(places), shape), choice.splits, choice.origins[:, 2]])
+            for shape, places, choice in tops
+        ]
+        nodes = np.concatenate([np.empty((0, 4), np.int64), *parts])
+        nodes = nodes[np.lexsort((-nodes[:, 1], nodes[:, 0]))]  # A first child starts where its parent does.
+        ends = np.searchsorted(nodes[:, 0], np.arange(1, n + 1) * self.shapes[-1].size)
+        return self._labels(n, tops), np.split(nodes[:, 1:].copy(), ends)[:n]
 
     def unrank(self, ranks: Offsets) -> Answers:
-        return self._descend(ranks, lambda origins, classes, ranks: origins.unrank(classes, ranks))
+        tops = self._descend(ranks, lambda origins, classes, ranks: origins.unrank(classes, ranks))
+        return self._labels(len(ranks), tops)
 
-    def _descend(self, ranks: Offsets, choose: Callable[..., Choice]) -> Answers:
-        size = self.shapes[-1].size
-        labels = np.zeros(len(ranks) * size, np.int64)
+    def _draw(self, n: int, rng: np.random.Generator) -> Iterator[Tops]:
+        return self._descend(np.zeros(n, np.int64), lambda origins, classes, _: origins.draw(classes, rng))
+
+    def _descend(self, ranks: Offsets, choose: Callable[..., Choice]) -> Iterator[Tops]:
         # The subtrees still to choose at a span: where their labels begin, their classes and their ranks.
         waiting: dict[Span, list[tuple]] = defaultdict(list)
         if len(ranks):
-            start = (np.arange(len(ranks)) * size, np.zeros(len(ranks), np.int32), ranks)
+            start = (np.arange(len(ranks)) * self.shapes[-1].size, np.zeros(len(ranks), np.int32), ranks)
             waiting[Span(len(self.shapes) - 1, 0)].append(start)
         for span in reversed(self.layout):
             if span not in waiting:
                 continue
             places, classes, within = (np.concatenate(c) for c in zip(*waiting.pop(span), strict=True))
             choice = choose(self.origins[span], classes, within)
-            if self.shapes[span.shape].labelled:
-                labels[places + self.shapes[span.shape].size - 1] = choice.origins[:, 2]
+            yield span.shape, places, choice
             for split in np.flatnonzero(np.bincount(choice.splits)):
                 chosen, offset = np.flatnonzero(choice.splits == split), 0
                 for side, child in enumerate(self.layout[span][split]):
                     below = within[chosen] if choice.ranks is None else choice.ranks[chosen, side]
                     waiting[child].append((places[chosen] + offset, choice.origins[chosen, side], below))
                     offset += self.shapes[child.shape].size
-        answers = labels.reshape(len(ranks), size)
-        return answers if self.columns is None else answers[:, self.columns]
+
+    def _labels(self, n: int, tops: Iterable[Tops]) -> Answers:
+        labels = np.zeros((n, self.shapes[-1].size), np.int64)
+        for shape, places, choice in tops:
+            if self.shapes[shape].labelled:
+                labels.ravel()[places + self.shapes[shape].size - 1] = choice.origins[:, 2]
+        return labels if self.columns is None else labels[:, self.columns]
 
 
 class Pass:

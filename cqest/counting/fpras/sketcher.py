@@ -1,4 +1,4 @@
-"""Runs of the FPRAS: what they share, and how they split their variance among the nodes."""
+"""Sketches and runs of the FPRAS: what they share, and how they split their variance among the nodes."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 import threading
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from cqest.counting.fpras.layer import Layer
 from cqest.counting.fpras.meter import Meter, OverBudget
 from cqest.counting.fpras.passes import Layout, Outcome, Pass, lay_out
 from cqest.counting.fpras.shapes import Shape, Span
+from cqest.counting.fpras.sketches import ExactSketch, SteeringSketch
 from cqest.counting.fpras.step import Step
 from cqest.counting.fpras.survey import SHARING_RUNS, Survey
+from cqest.counting.problem import Sketch
 from cqest.model import costs
 from cqest.runtime.control import Control
 
@@ -57,15 +60,31 @@ class ShapeSketcher:
             self._survey = self._survey or Survey(self._shapes, self._control)
             return self._survey
 
-    def predicted_work(self, alpha: float) -> float:
-        return self.survey.work(alpha)
+    def freeze(self, alpha: float, guided: bool, rng: np.random.Generator, budget: float) -> Sketch | None:
+        if budget == math.inf and not (schedule := self._scheduled(alpha, True)).alphas:
+            return ExactSketch(schedule.shared.outcome(self._columns))
+        shapes, meter, layers = self._shapes, Meter(self._control, budget), []
+        frozen = Pass(shapes, lay_out(shapes, lambda _: True, self._control), meter, False)
+        try:
+            for span in frozen.layout:
+                step = self._guided(frozen, span, self.survey.log_count) if guided else frozen.step(span)
+                step.answers = step.only_counts
+                meter.expect(min(step.least_work, step.drawing_work(alpha)))
+                layers.append(step.sketch(alpha, rng))
+                frozen.store(span, layers[-1])
+        except OverBudget:
+            return None
+        return SteeringSketch(shapes, layers, alpha, partial(self.run, answers=True), self._columns, meter)
 
-    def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> Outcome:
+    def _scheduled(self, alpha: float, answers: bool) -> _Schedule:
         with self._lock:
             if (alpha, answers) not in self._schedules:
                 self._schedules.clear()
                 self._schedules[alpha, answers] = self._schedule(alpha, answers)
-            schedule = self._schedules[alpha, answers]
+            return self._schedules[alpha, answers]
+
+    def run(self, alpha: float, rng: np.random.Generator, answers: bool) -> Outcome:
+        schedule = self._scheduled(alpha, answers)
         if not schedule.alphas:
             return schedule.shared.outcome(self._columns)
         meter = Meter(self._control)
@@ -100,7 +119,7 @@ class ShapeSketcher:
         contexts = self.survey.log_contexts.get(span.shape)
         if contexts is not None:
             infinite = np.full(len(contexts), math.inf)
-            step.guide = np.subtract(log_guess, contexts, out=infinite, where=contexts > -math.inf)
+            step.guide = np.subtract(log_guess, contexts, out=infinite, where=contexts != -math.inf)
         return step
 
     def _schedule(self, alpha: float, answers: bool) -> _Schedule:
@@ -108,39 +127,42 @@ class ShapeSketcher:
         shared = Pass(
             shapes, lay_out(shapes, lambda _: True, control), Meter(control, room=self._room), answers
         )
-        exact, works = set(), {}
+        kept: dict[int, float] = {}  # For each exact shape, the share of its classes that a run would keep.
+        works = {}
         for span in shared.layout:
-            layer = None
-            if all(child.shape in exact for child in shared.children(span)):
-                layer = self._list_if_cheap(shared, span, alpha)
+            layer, below = None, [kept.get(child.shape, 0.0) for child in shared.children(span)]
+            # Above a layer that thinning would halve, each run lists less than is shared here.
+            if 2 * self.survey.spans[span.shape] * min(below, default=1) >= 1:
+                step = self._guided(shared, span, self.survey.log_count)
+                layer = self._list_if_cheap(step, span, alpha) if below else step.list_all()
             if layer is None:
                 forecast = self.survey.forecasts[span.shape]
-                works[span.shape] = 0.0 if forecast.only_counts else forecast.draws * forecast.draw_work
+                works[span.shape] = forecast.draws * forecast.draw_work
             else:
-                exact.add(span.shape)
+                chances = np.exp(step.log_chances(layer, alpha))
+                kept[span.shape] = float(chances.mean()) if below and len(layer) else 1.0
                 shared.store(span, layer)
         alphas = _share_variance(shapes, works, self.nodes * math.log1p(1 / alpha))
         # A run pays for every row of a node, so it may as well draw for about as long.
         for shape, cost in works.items():
             rows = sum(len(split.rules) for split in shapes[shape].splits)
             alphas[shape] = max(alphas[shape], costs.SKETCH_WEIGH_WORK * rows / cost if cost else 0)
-        return _Schedule(shared, lay_out(shapes, exact.__contains__, control), alphas)
+        return _Schedule(shared, lay_out(shapes, kept.__contains__, control), alphas)
 
-    def _list_if_cheap(self, shared: Pass, span: Span, alpha: float) -> Layer | None:
-        step = self._guided(shared, span, self.survey.log_count)
-        if step.only_counts or not shared.children(span):
+    def _list_if_cheap(self, step: Step, span: Span, alpha: float) -> Layer | None:
+        if step.only_counts:
             return step.list_all()
         if step.listing_work > self.survey.worth_sharing(span.shape, step.drawing_work(alpha)):
             return None
         # Any finite budget turns a lack of memory into OverBudget, and a sketch may still fit.
-        shared.meter.budget = 1e300
+        step.meter.budget = 1e300
         try:
             return step.list_all()
         except OverBudget:
             return None
         finally:
-            shared.meter.budget = math.inf
-            shared.meter.reserve(0)
+            step.meter.budget = math.inf
+            step.meter.reserve(0)
 
 
 def _share_variance(shapes: list[Shape], works: dict[int, float], log_moment: float) -> dict[int, float]:

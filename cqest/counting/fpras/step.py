@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cqest.arrays.logs import log_sum, log_totals, weights_of
+from cqest.arrays.logs import log_totals, weights_of
 from cqest.arrays.ragged import select_segments
 from cqest.arrays.types import Floats
 from cqest.counting.fpras.combine import draw_trees, empty_batch, head_of, list_trees
@@ -74,7 +74,7 @@ class Source:
 
 @dataclass(eq=False)
 class Step:
-    """Makes the layer of one span. `guide`, if given, is the log of a second scale for each state."""
+    """Makes the layer of one span. `guide`, if given, is the log of a second scale for each state, or NaN."""
 
     states: int
     sources: list[Source]
@@ -142,10 +142,14 @@ class Step:
                     merger.add(new, split, left, right)
         return merger.layer()
 
-    def thin(self, layer: Layer, alpha: float, rng: np.random.Generator) -> Layer:
-        """Keep each class with probability min(1, α × weight × Σ 1/x(s)), and divide its weight by that."""
+    def log_chances(self, layer: Layer, alpha: float) -> Floats:
+        """For each class, ln min(1, α × weight × Σ 1/x(s))."""
         log_rates = log_totals(layer.sets, self._log_rates(layer.log_masses))
-        log_chances = np.minimum(0, math.log(alpha) + layer.log_weights + log_rates)
+        return np.minimum(0, math.log(alpha) + layer.log_weights + log_rates)
+
+    def thin(self, layer: Layer, alpha: float, rng: np.random.Generator) -> Layer:
+        """Keep each class with its chance, and divide its weight by that."""
+        log_chances = self.log_chances(layer, alpha)
         self.meter.spend(
             costs.SKETCH_SPLIT_WORK
             + 3 * len(layer.sets.items)
@@ -191,10 +195,6 @@ class Step:
         """Each split's part of Z = Σ m(τ)/x(state)."""
         return np.array([terms.sum() for terms in self._terms])
 
-    def log_total_with(self, log_factors: Floats) -> float:
-        """ln Σ m(τ) × factor(state)."""
-        return log_sum(np.concatenate([s.log_masses + log_factors[s.rules.rows.state] for s in self.sources]))
-
     @cached_property
     def _terms(self) -> list[Floats]:
         log_rates = self._log_rates(self.log_floors)
@@ -204,7 +204,8 @@ class Step:
         """ln 1/x(s), and -inf for the states that accept nothing."""
         scales = plain
         if self.guide is not None:
-            scales = np.logaddexp(plain + math.log(PLAIN_SHARE), self.guide + math.log(1 - PLAIN_SHARE))
+            guide = np.where(np.isnan(self.guide), plain, self.guide)
+            scales = np.logaddexp(plain + math.log(PLAIN_SHARE), guide + math.log(1 - PLAIN_SHARE))
         return np.where(plain > -math.inf, -scales, -math.inf)
 
     def _draw_from(self, split: int, count: int, rng: np.random.Generator, merger: Merger) -> None:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from copy import copy
 
-from cqest.counting.intervals import BettingInterval, CatoniInterval, threshold
+from cqest.counting.intervals import BettingInterval
 from cqest.counting.problem import Listing, Problem, Sketcher, Trials, Walk
 from cqest.counting.race import schedule
 from cqest.counting.race.driver import Contender, race
 from cqest.counting.race.running_estimate import RunningEstimate, exact_estimate
-from cqest.counting.race.schedule import Streams, affordable_alpha, sketch_runs
+from cqest.counting.race.schedule import Streams
+from cqest.counting.race.steered import BET_SHARE, Aim, Steered
 from cqest.counting.race.walker import Walker
 from cqest.model.errors import LimitError, warn
 from cqest.model.estimate import Estimate
@@ -19,8 +19,6 @@ from cqest.model.options import Options
 from cqest.runtime.control import Control
 
 _WALK_SHARE_OF_DELTA = 0.6
-_PLANNED_RUNS = 8
-_LEAST_ALPHA_A_NODE = 6
 
 
 def count(
@@ -88,39 +86,30 @@ class _Count:
         self.so_far.narrow(self.interval.read(), "walk")
         self.interval.gap = self.so_far.gap()
 
-    def fpras(self, sketcher: Sketcher, budget: float) -> Contender:
-        return _Runs(self, sketcher)
+    def fpras(self, sketcher: Sketcher, budget: float) -> Contender | None:
+        fpras = _SteeredCount(self, sketcher)
+        if not fpras.freeze(budget):
+            return None
+        if fpras.exact_count is not None:
+            self.finish_at(fpras.exact_count, "fpras")
+        return fpras
 
 
-class _Runs:
-    """Independent runs of the FPRAS, as a `Contender`."""
-
+class _SteeredCount(Steered):
     def __init__(self, goal: _Count, sketcher: Sketcher):
-        self.goal, self.work = goal, 0.0
-        nodes, gap, options = max(1, sketcher.nodes), goal.so_far.gap(), goal.options
-        needed, alpha = threshold(options.delta, goal.fpras_share), float(nodes)
-        if options.bounds == "proven":
-            wanted = 1 / math.expm1(math.log1p(_PLANNED_RUNS * gap**2 / (2.2 * needed)) / nodes)
-            alpha = affordable_alpha(sketcher, wanted, _LEAST_ALPHA_A_NODE * nodes)
-        variance = math.expm1(nodes * math.log1p(1 / alpha))
-        runs = 2 * variance * needed / gap**2 if options.bounds == "proven" else _PLANNED_RUNS
-        self._run_work = sketcher.predicted_work(alpha)
-        self._planned = max(2, runs) * self._run_work
-        self._interval = CatoniInterval(options.delta, gap, variance, goal.fpras_share)
-        self._runs = sketch_runs(lambda rng: sketcher.run(alpha, rng, False), goal.streams, goal.control)
-
-    def work_left(self) -> float:
-        return max(self._planned - self.work, self.work / 6)
+        proven = goal.options.bounds == "proven"
+        super().__init__(sketcher, goal.options.delta, goal.fpras_share, proven, goal.streams, goal.control)
+        self.goal = goal
+        self._take_aim()
 
     def step(self, most_work: float = math.inf) -> None:
-        sketch, goal = next(self._runs), self.goal
-        self.work += self._run_work
-        if sketch.exact_count is not None:
-            return goal.finish_at(sketch.exact_count, "fpras")
-        self._interval.logs.append(sketch.log_count)
-        goal.so_far.narrow(self._interval.read(), "fpras")
-        if goal.options.bounds == "empirical" and (reading := self._interval.read_spread()):
-            trial = copy(goal.so_far)
-            trial.narrow(reading, "fpras")
-            if trial.converged:
-                goal.so_far = trial
+        super().step(most_work)
+        if self.exact_count is not None:
+            self.goal.finish_at(self.exact_count, "fpras")
+        elif self.covered.trials:
+            self.goal.so_far.narrow(self.read(), "fpras")
+            self._take_aim()
+
+    def _take_aim(self) -> None:
+        gap = self.goal.so_far.gap()
+        self.aim = Aim(gap, (1 - BET_SHARE / 2) * gap)

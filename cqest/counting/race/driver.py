@@ -6,6 +6,7 @@ Every choice depends on counted work, so seeds reproduce.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from cqest.counting.problem import Listing, Problem, Sketcher, Walk
@@ -15,8 +16,14 @@ from cqest.runtime.control import Control, OutOfTime
 
 Found = TypeVar("Found")
 
-_WALK_PATIENCE, _FPRAS_PATIENCE = 12, 3
+_WALK_PATIENCE, _FPRAS_PATIENCE = 12, 2
 """A method that should finish within this many budgets is left to finish."""
+
+_FORECAST_ERROR = 4
+"""Small batches overstate the work of a trial about so much, so a walk this near its end may grow freely."""
+
+_HOPELESS = 1000
+"""A walk that needs this many budgets gets no extra ones, and lets the FPRAS start first."""
 
 _TRAILING_SHARE = 1 / 8
 """Of the FPRAS's work, for a walk that looks slower: its forecast may be wrong."""
@@ -64,39 +71,24 @@ def race(problem: Problem, goal: Goal, method: str, control: Control) -> None:
         control.report("counting exactly")
         return goal.finish_with(_required(problem.listing(math.inf), method))
     sketcher = _required(problem.sketcher(math.inf), method) if method == "fpras" else None
-    walker: Contender | None = None
-    fpras: Contender | None = None
-    log_bound, walked, may_sketch = math.inf, 0.0, method != "walk"
+    field = _Field(problem, goal, control, may_sketch=method == "auto")
     for budget in budgets(goal.first_budget):
         control.check()
-        if 2 * budget < walked:
+        if 2 * budget < field.walked:
             continue
         most = math.inf if method == "auto" else goal.stalls_up_to
-        if most is not None and (listing := if_it_fits(problem.listing, budget)) and listing.count <= most:
+        allowed = min(budget, 2 * field.fpras.work_left()) if field.fpras else budget
+        if most is not None and (listing := if_it_fits(problem.listing, allowed)) and listing.count <= most:
             return goal.finish_with(listing)
-
         walk = problem.walk(budget)
         if walk.log_bound == -math.inf:
             return goal.finish_with(None)
-        if walker is None or walk.log_bound < log_bound:
-            walker, log_bound = goal.walker(walk), walk.log_bound
-        if method != "fpras":
-            if fpras is None or not walker.work or walker.work_left() <= fpras.work_left():
-                walked += _take_turn(walker, goal, budget, _WALK_PATIENCE, control)
-            elif walker.work < _TRAILING_SHARE * fpras.work:
-                walker.step(_TRAILING_SHARE * fpras.work - walker.work)
-
-        try:
-            if may_sketch and fpras is None and not goal.done:
-                sketcher = sketcher or if_it_fits(problem.sketcher, budget)
-                start = math.inf if method == "fpras" else _starting_budget(budget, walker)
-                fpras = goal.fpras(sketcher, start) if sketcher else None
-            if fpras and (method == "fpras" or fpras.work_left() < walker.work_left()):
-                _take_turn(fpras, goal, budget, _FPRAS_PATIENCE, control)
-        except LimitError as error:
-            if method == "fpras" or isinstance(error, OutOfTime):
-                raise
-            sketcher, fpras, may_sketch = None, None, False  # Its share of delta is spent.
+        field.enter(walk)
+        if sketcher is None:
+            field.run_level(budget)
+        else:
+            field.fpras = field.fpras or _required(goal.fpras(sketcher, math.inf), method)
+            field.take_turn(field.fpras, budget, _WALK_PATIENCE)
         if goal.done:
             return None
 
@@ -107,21 +99,64 @@ def _required(found: Found | None, method: str) -> Found:
     return found
 
 
-def _starting_budget(budget: float, walker: Contender) -> float:
-    """What the FPRAS may spend before it has a forecast: a small part of what the walk would."""
-    return min(5 * budget, max(budget, walker.work_left() / _WALK_PATIENCE))
+class _Field:
+    """The random methods: the tightest walk so far and, once it has started, the FPRAS."""
 
+    walker: Contender
 
-def _take_turn(contender: Contender, goal: Goal, budget: float, patience: float, control: Control) -> float:
-    """Go on for about `budget`, or to the end if that is near. Returns the work done."""
-    before = contender.work
-    while not goal.done:
-        control.check()
-        first = not contender.work
-        contender.step()
-        if first:  # On large data a few trials cost more than the budget, and so would anything else.
-            budget = max(budget, 3 * contender.work)
-        spent = contender.work - before
-        if spent >= budget and spent + contender.work_left() > patience * budget:
-            break
-    return contender.work - before
+    def __init__(self, problem: Problem, goal: Goal, control: Control, may_sketch: bool):
+        self.problem, self.goal, self.control, self.may_sketch = problem, goal, control, may_sketch
+        self.fpras: Contender | None = None
+        self.walked, self._log_bound = 0.0, math.inf
+
+    def enter(self, walk: Walk) -> None:
+        if walk.log_bound < self._log_bound:
+            self.walker, self._log_bound = self.goal.walker(walk), walk.log_bound
+
+    def run_level(self, budget: float) -> None:
+        walker, hopeless = self.walker, self.walker.work and self.walker.work_left() > _HOPELESS * budget
+        if hopeless:
+            self._unless_too_large(self._start_fpras, budget)
+        if self.fpras is None or not walker.work or walker.work_left() <= self.fpras.work_left():
+            self.walked += self.take_turn(walker, budget, _WALK_PATIENCE)
+        elif walker.work < _TRAILING_SHARE * self.fpras.work:
+            walker.step(_TRAILING_SHARE * self.fpras.work - walker.work)
+        if not hopeless:
+            self._unless_too_large(self._start_fpras, budget)
+        self._unless_too_large(self._run_fpras, budget)
+
+    def _start_fpras(self, budget: float) -> None:
+        """Before it has a forecast, it may spend a small part of what the walk would."""
+        if self.may_sketch and not self.fpras and (sketcher := if_it_fits(self.problem.sketcher, budget)):
+            allowed = min(5 * budget, max(budget, self.walker.work_left() / _WALK_PATIENCE))
+            self.fpras = self.goal.fpras(sketcher, allowed)
+
+    def _run_fpras(self, budget: float) -> None:
+        if self.fpras and self.fpras.work_left() < self.walker.work_left():
+            self.take_turn(self.fpras, budget, _FPRAS_PATIENCE)
+
+    def _unless_too_large(self, part: Callable[[float], None], budget: float) -> None:
+        """An FPRAS that outgrows the memory has spent its share of delta, so it does not come back."""
+        try:
+            if not self.goal.done:
+                part(budget)
+        except OutOfTime:
+            raise
+        except LimitError:
+            self.fpras, self.may_sketch = None, False
+
+    def take_turn(self, contender: Contender, budget: float, patience: float) -> float:
+        """Go on for about `budget`, or to the end if that is near. Returns the work done."""
+        before, spent = contender.work, 0.0
+        while not self.goal.done:
+            self.control.check()
+            first = not contender.work
+            far = not first and contender.work_left() > _FORECAST_ERROR * patience * budget
+            contender.step(budget - spent if far else math.inf)
+            spent, left = contender.work - before, contender.work_left()
+            # On large data a few trials cost more than the budget, and so would anything else.
+            if first and left < _HOPELESS * spent:
+                budget = max(budget, 3 * spent)
+            if spent >= budget and spent + left > patience * budget:
+                break
+        return spent

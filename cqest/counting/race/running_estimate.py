@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from decimal import Decimal
 from fractions import Fraction
 
 from cqest.arrays.logs import from_log
@@ -141,4 +140,7 @@ class RunningEstimate:
 
 
 def _short(count: int) -> str:
-    return f"{count:,}" if count < 10**15 else f"{Decimal(count):.3e}"
+    if count < 10**15:
+        return f"{count:,}"
+    exponent, digits = divmod(math.log10(count), 1)  # Decimal takes quadratic time on a huge count.
+    return f"{10**digits:.3f}e+{exponent:.0f}"

@@ -11,25 +11,25 @@ from cqest.counting.exact.runs import RANKABLE
 from cqest.counting.problem import Answers, Listing, Problem, Sketcher, Trials, Walk
 from cqest.counting.race import schedule
 from cqest.counting.race.driver import Contender, race
-from cqest.counting.race.schedule import Streams, affordable_alpha, sketch_runs
+from cqest.counting.race.schedule import Streams
+from cqest.counting.race.steered import Aim, Steered
 from cqest.counting.race.walker import Walker
+from cqest.model import costs
 from cqest.model.errors import warn
 from cqest.model.options import Options
 from cqest.runtime.control import Control
 
-_LEAST_ALPHA_A_NODE = 40
-"""Puts a draw within 0.05 of uniform in total variation, for a union too."""
+_FPRAS_DISTANCE, _FPRAS_DELTA = 0.01, 0.05
+"""The FPRAS's samples are within this distance of uniform, except with this probability."""
 
-_FEWEST_SKETCHES = 4
-_ANSWER_WORK = 100
-_ANSWER_BYTES = 64
+_ROUGH_GAP = 0.25
 _FIRST_CHUNK, _CHUNK_BYTES = 1 << 10, 1 << 22
 
 
 def sample(problem: Problem, n: int, options: Options, control: Control, *, replace: bool = True) -> Answers:
     """n answers. There are fewer only if the problem has none, or has fewer and `replace` is false."""
     if replace:
-        control.reserve(_ANSWER_BYTES * n, f"a sample of {n:,} answers")
+        control.reserve(costs.ANSWER_BYTES * n, f"a sample of {n:,} answers")
     goal = _Sample(n, options, control, replace)
     if n:
         race(problem, goal, options.method, control)
@@ -41,11 +41,12 @@ class _Sample:
 
     def __init__(self, n: int, options: Options, control: Control, replace: bool):
         self.n, self.method, self.control, self.replace = n, options.method, control, replace
-        self.first_budget = schedule.FIRST_BUDGET + _ANSWER_WORK * min(n, 10**6)
+        self.first_budget = schedule.FIRST_BUDGET + costs.ANSWER_WORK * min(n, 10**6)
         self.streams = Streams(options.seed)
         self.rng = self.streams.take(1)[0]
         self.parts: list[Answers] = []
         self.found = 0
+        self._account = control.hold(0, f"a sample of {n:,} answers")
         self._started = False
 
     @property
@@ -55,7 +56,7 @@ class _Sample:
     @property
     def stalls_up_to(self) -> float | None:
         if not self.replace:
-            return self.n
+            return self.n / (1 - 4 * _FPRAS_DISTANCE)  # A steered walk may never reach the last few.
         return 0 if self._started and not self.found else None
 
     def finish_with(self, listing: Listing | None) -> None:
@@ -65,7 +66,7 @@ class _Sample:
             self.parts, self.found = [], 0
         if not self.replace and listing.count < RANKABLE:
             size = min(self.n, listing.count)
-            self.control.reserve(_ANSWER_BYTES * size, f"a sample of {size:,} answers")
+            self.control.reserve(costs.ANSWER_BYTES * size, f"a sample of {size:,} answers")
             if size:
                 ranks = self.rng.choice(listing.count, size, replace=False)
                 self.keep(self._in_chunks(size, lambda first, end: listing.unrank(ranks[first:end])))
@@ -79,8 +80,9 @@ class _Sample:
         self._started = True
         return Walker(walk, _Acceptor(self), self.streams, self.control, answers=True)
 
-    def fpras(self, sketcher: Sketcher, budget: float) -> Contender:
-        return _Draws(self, sketcher)
+    def fpras(self, sketcher: Sketcher, budget: float) -> Contender | None:
+        fpras = _SteeredSample(self, sketcher)
+        return fpras if fpras.freeze(budget) else None
 
     def keep(self, answers: Answers) -> None:
         self.parts.append(answers)
@@ -96,9 +98,7 @@ class _Sample:
 
     def _reserve(self, count: int, like: Answers) -> None:
         """Answers are held in parts, then in one array, and then as the codes to decode."""
-        self.control.reserve(
-            count * (_ANSWER_BYTES + 2.5 * like[:1].nbytes), f"a sample of {count:,} answers"
-        )
+        self._account.resize(count * (costs.ANSWER_BYTES + 2.5 * like[:1].nbytes))
 
     def _in_chunks(self, count: int, make: Callable[[int, int], Answers]) -> Answers:
         """`make(first, end)` for all of range(count). A small chunk comes first, and shows the width."""
@@ -129,30 +129,36 @@ class _Acceptor:
         self._gained += goal.found - before
 
 
-class _Draws:
-    """Runs of the FPRAS, as a `Contender`. Draws from one sketch are correlated, so each gives few."""
+class _SteeredSample(Steered):
+    """Certifies a sketch first. The trials that chose it would be biased, so the sample takes new ones."""
 
     def __init__(self, goal: _Sample, sketcher: Sketcher):
-        self.goal, self.work, nodes = goal, 0.0, max(1, sketcher.nodes)
-        alpha = affordable_alpha(sketcher, nodes * goal.n / _FEWEST_SKETCHES, _LEAST_ALPHA_A_NODE * nodes)
-        self._draws = draws = math.ceil(min(alpha / nodes, goal.n / _FEWEST_SKETCHES))
-        self._run_work = max(schedule.FIRST_BUDGET / 16, sketcher.predicted_work(alpha))
+        super().__init__(sketcher, _FPRAS_DELTA, 1.0, True, goal.streams, goal.control)
+        self.goal, self.aim = goal, Aim(_ROUGH_GAP, _FPRAS_DISTANCE)
+        self._sampler: Contender | None = None
 
-        def draw(rng: np.random.Generator) -> Answers | None:
-            sketch = sketcher.run(alpha, rng, True)
-            return sketch.draw(draws, rng) if sketch.log_count > -math.inf else None
-
-        self._runs = sketch_runs(draw, goal.streams, goal.control)
+    @property
+    def work(self) -> float:
+        return super().work + (self._sampler.work if self._sampler else 0.0)
 
     def work_left(self) -> float:
-        return max(self._run_work * math.ceil((self.goal.n - self.goal.found) / self._draws), self.work / 6)
+        if self._sampler is not None:
+            return self._sampler.work_left()
+        return super().work_left() + self.work_for(2 * (self.goal.n - self.goal.found))
 
     def step(self, most_work: float = math.inf) -> None:
-        if self.goal.method == "auto" and not self.work:
-            warn(
-                "the walk is too slow here, so the FPRAS draws the rest of this sample: each answer is "
-                "within 0.05 of uniform in total variation; method='walk' or 'exact' draws exactly uniformly"
-            )
-        self.work += self._run_work
-        if (answers := next(self._runs)) is not None:
-            self.goal.keep(answers)
+        if self.exact_count == 0:
+            self.goal.n = 0
+        elif self._sampler is not None:
+            self._sampler.step(most_work)
+        elif self.missed_share() > _FPRAS_DISTANCE:
+            super().step(most_work)
+        else:
+            if self.goal.method == "auto":
+                warn(
+                    "the walk is too slow here, so the FPRAS draws the rest of this sample: with probability "
+                    f"{1 - _FPRAS_DELTA:g}, each draw is within {_FPRAS_DISTANCE:g} of uniform in total "
+                    "variation; method='walk' or 'exact' draws exactly uniformly"
+                )
+            self._sampler = self.goal.walker(self.walk)
+            self._sampler.step(most_work)

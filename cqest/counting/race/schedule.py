@@ -8,7 +8,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from cqest.counting.problem import Sketcher
 from cqest.model.errors import LimitError
 from cqest.runtime.control import Control, OutOfTime
 
@@ -18,7 +17,6 @@ FIRST_BUDGET = 4e6
 """A few milliseconds: what may be spent on an exact count before the first trial."""
 
 _GROWTH = 5
-_RUN_WORK = 2e9
 
 
 def budgets(first: float) -> Iterator[float]:
@@ -37,14 +35,6 @@ def if_it_fits(attempt: Callable[[float], Result | None], budget: float) -> Resu
         return None
 
 
-def affordable_alpha(sketcher: Sketcher, wanted: float, least: float) -> float:
-    """Smaller runs, and more of them, keep memory low and the interval moving."""
-    alpha = max(wanted, least)
-    while alpha > least and sketcher.predicted_work(alpha) > _RUN_WORK:
-        alpha = max(least, alpha / 2)
-    return alpha
-
-
 class Streams:
     """Independent random streams, handed out in a fixed order."""
 
@@ -59,18 +49,18 @@ class Streams:
         return [np.random.default_rng(child) for child in self._root.spawn(count)]
 
 
-def sketch_runs(
+def side_by_side(
     run: Callable[[np.random.Generator], Result], streams: Streams, control: Control
 ) -> Iterator[Result]:
-    """Runs without end, each with its own stream. Neither they nor later streams depend on the threads.
+    """Runs without end, each with its own stream. They do not depend on the threads.
 
     Runs that do not fit in memory side by side are made again, fewer at a time.
     """
-    own, width = streams.branch(), control.threads
+    width = control.threads
     waiting: list[np.random.Generator] = []
     while True:
         control.check()
-        waiting += own.take(max(0, width - len(waiting)))
+        waiting += streams.take(max(0, width - len(waiting)))
         try:
             results = control.map(run, deepcopy(waiting[:width]))
         except LimitError as error:

@@ -9,14 +9,12 @@ import numpy as np
 
 from cqest.counting.problem import Trials, Walk
 from cqest.counting.race.schedule import Streams
+from cqest.model import costs
 from cqest.runtime.control import Control
 
 _FIRST_BATCH = 64
 _LARGEST_BATCH = 1 << 18
-_BATCH_WORK = 2e8
-_BYTES_A_STEP = 16
 _BATCHES_A_ROUND = 8
-_THREAD_WORK = 5e5
 _LEAST_GROWTH = 1 / 6
 
 
@@ -54,7 +52,7 @@ class Walker:
         def batch(rng: np.random.Generator) -> Trials:
             return self.walk.run(size, rng, self.answers)
 
-        small = self._batch and self.work_for(size) < _THREAD_WORK
+        small = self._batch and self.work_for(size) < costs.THREAD_WORK
         batches = [batch(rng) for rng in rngs] if small else self.control.map(batch, rngs)
         work = sum(trials.work for trials in batches)
         self._batch, self._batch_work = size, max(1.0, work / count)
@@ -65,7 +63,7 @@ class Walker:
     def _next_round(self, most_work: float) -> tuple[int, int]:
         """The size and number of the batches: for all the trials wanted, or fewer if that is a big step."""
         wanted = min(self._wanted(), most_work / self.work_for(1))
-        room = min(8.0, min(_BATCH_WORK, self.control.memory / _BYTES_A_STEP) / self._batch_work)
+        room = min(8.0, min(costs.BATCH_WORK, self.control.free / costs.TRIAL_STEP_BYTES) / self._batch_work)
         largest = min(_LARGEST_BATCH, self._batch * room)
         size = _FIRST_BATCH * max(1, math.ceil(min(largest, wanted / 2) / _FIRST_BATCH))
         growing = room > 2 and size < _LARGEST_BATCH

@@ -11,6 +11,7 @@ from cqest.counting.fpras import AutomatonSketcher
 from cqest.counting.fpras.contexts import log_context_bounds
 from cqest.counting.fpras.fixed import shapes_of
 from cqest.counting.fpras.meter import Meter
+from cqest.counting.fpras.step import Source, Step
 from cqest.runtime.control import Control
 from tests.counting.fpras.automata import PARENTS, chain, language, marks_apart, node, random_automaton
 from tests.counting.fpras.moments import assert_moments, force_sampling, ratios
@@ -162,11 +163,27 @@ def test_thinned_sketches_draw_each_answer_by_its_weight(monkeypatch):
     assert (abs(weights.mean(axis=0) - 1) < 4.5 * weights.std(axis=0) / math.sqrt(300)).all()
 
 
-def test_a_seed_gives_one_result_and_the_forecast_is_near():
+def test_a_seed_gives_one_result():
     automaton, _ = marks_apart(24, 48)
     first, second = (AutomatonSketcher(automaton, Control()) for _ in range(2))
     second.run(7, np.random.default_rng(5), False)
     one, two = (sketcher.run(300, np.random.default_rng(1), True) for sketcher in (first, second))
     assert one.exact_count is None
     assert (one.log_count, one.work) == (two.log_count, two.work)
-    assert 1 / 4 < first.predicted_work(300) / one.work < 4
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_no_random_weight_passes_the_scale_over_alpha(mode):
+    """Step 1 of the proof. One state has a tree for each of 40 labels, and each tree has 5 rows."""
+    leaf = node(5, 1, [(s, 0) for s in range(5)])
+    middle = node(41, 40, [(t, a, s) for a in range(40) for t in (0, a + 1) for s in range(5)], [0])
+    shapes, _ = shapes_of(
+        Automaton((leaf, middle, node(1, 1, [(0, 0, s) for s in range(41)], [1]))), Control()
+    )
+    below = Step(5, [Source(shapes[0].splits[0].rules)], Meter(Control()), False).list_all()
+    step = Step(41, [Source(shapes[1].splits[0].rules, below)], Meter(Control()), False)
+    assert np.exp(step.log_floors) == pytest.approx([40] + [1] * 40)
+    alpha, rng = 0.1, np.random.default_rng(0)
+    layer = step.draw(alpha, rng) if mode == "draw" else step.thin(step.list_all(), alpha, rng)
+    rate = (1 + 1 / 40) * (5 if mode == "draw" else 1)
+    assert np.exp(layer.log_weights).min() == pytest.approx(1 / (alpha * rate), rel=0.03)
