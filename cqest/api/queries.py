@@ -15,7 +15,7 @@ from sqlglot import exp
 from cqest.api.in_engine import InEngine
 from cqest.backends.duckdb import FailedOnData, Loaded, Session, open_session
 from cqest.counting import race
-from cqest.counting.problem import Listing, Problem
+from cqest.counting.problem import ExactAnswers, Problem
 from cqest.execution.problem import QueryProblem, Ranks
 from cqest.execution.rival import WithRival
 from cqest.execution.subtraction import SubtractingProblem
@@ -36,7 +36,7 @@ Sql = str | duckdb.DuckDBPyRelation | exp.Expr
 Connection = duckdb.DuckDBPyConnection | None
 Parameters = Sequence[object] | Mapping[str, object] | None
 Translate = Callable[..., Query]
-Rival = Callable[[], Listing] | None
+Rival = Callable[[], ExactAnswers] | None
 Result = TypeVar("Result")
 
 _FAILS_ON_SOME_ROWS = "an expression that fails on some rows of its tables"
@@ -77,7 +77,7 @@ def estimate_cardinality(
             return found._estimate(options, control, count_in_engine)
         return race.exact_estimate(query.after_limit(found), "exact", options, control)
 
-    def count_in_engine() -> Listing:
+    def count_in_engine() -> ExactAnswers:
         with open_session(conn, control) as session:
             return Ranks(session.count_directly(_translate_as_whole_joins(session, sql, params, rows=False)))
 
@@ -314,7 +314,7 @@ def _translate_as_whole_joins(session: Session, sql: Sql, params: Parameters, *,
     return as_whole_joins(session.translate(sql, params, rows=rows))
 
 
-def _give_up() -> Listing:
+def _give_up() -> ExactAnswers:
     raise WrongGuess
 
 

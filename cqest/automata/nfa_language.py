@@ -8,7 +8,7 @@ from cqest.automata.layers import Graph
 from cqest.automata.tables import automaton_of, single_answer
 from cqest.counting.automaton import Automaton, Node
 from cqest.counting.language import Language
-from cqest.counting.problem import Listing
+from cqest.counting.problem import ExactAnswers
 from cqest.model import costs
 from cqest.runtime.control import Control
 
@@ -20,11 +20,11 @@ class NFALanguage(Language):
         super().__init__(_chain(graph, size, control), control, answers=answers)
         self.graph, self.size = graph, size
 
-    def listing(self, budget: float) -> Listing | None:
+    def exact(self, budget: float) -> ExactAnswers | None:
         dfa = None if self.automaton.unambiguous else self.graph.determinised
         if dfa is None or costs.DFA_ROW_WORK * len(dfa.source) * self.size > budget:
-            return super().listing(budget)
-        return Language(_chain(dfa, self.size, self.control), self.control, answers=self.answers).listing(
+            return super().exact(budget)
+        return Language(_chain(dfa, self.size, self.control), self.control, answers=self.answers).exact(
             budget
         )
 

@@ -13,7 +13,7 @@ from cqest.automata.tree_walk import RunCounts, TreeWalk, count_runs
 from cqest.counting.fpras.passes import list_shapes
 from cqest.counting.fpras.shapes import Rules, Shape, Split
 from cqest.counting.fpras.sketcher import ShapeSketcher
-from cqest.counting.problem import Listing, Sketcher, Walk
+from cqest.counting.problem import ExactAnswers, Sketcher, Walk
 from cqest.model import costs
 from cqest.runtime.control import Control
 
@@ -27,7 +27,7 @@ class TreeProblem:
     def __init__(self, grammar: Grammar, size: int, control: Control, *, answers: bool):
         self._grammar, self._size, self._control, self._answers = grammar, size, control, answers
 
-    def listing(self, budget: float) -> Listing | None:
+    def exact(self, budget: float) -> ExactAnswers | None:
         budget += 2 * costs.SKETCH_SPLIT_WORK * min(self._splits, _FREE_SPLITS)
         if budget < costs.SKETCH_SPLIT_WORK * self._splits:
             return None

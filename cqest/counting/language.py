@@ -6,7 +6,7 @@ from functools import cached_property
 
 from cqest.counting.automaton import Automaton
 from cqest.counting.exact.runs import Runs
-from cqest.counting.problem import Listing, Sketcher, Walk
+from cqest.counting.problem import ExactAnswers, Sketcher, Walk
 from cqest.counting.walks import LabelWalk
 from cqest.model import costs
 from cqest.runtime.control import Control
@@ -18,7 +18,7 @@ class Language:
     def __init__(self, automaton: Automaton, control: Control, *, answers: bool):
         self.automaton, self.control, self.answers = automaton, control, answers
 
-    def listing(self, budget: float) -> Listing | None:
+    def exact(self, budget: float) -> ExactAnswers | None:
         if self.automaton.unambiguous:
             return self._runs
         if not self._affords(budget, costs.SUBSET_ROW_WORK):

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 Answers = NDArray[np.int64]
 
 
-class Listing(Protocol):
+class ExactAnswers(Protocol):
     """The exact count, and the answers in some fixed order."""
 
     @property
@@ -111,7 +111,7 @@ class Sketcher(Protocol):
 class Problem(Protocol):
     """Each method returns the best that it can set up within `budget` steps of work."""
 
-    def listing(self, budget: float) -> Listing | None: ...
+    def exact(self, budget: float) -> ExactAnswers | None: ...
 
     def walk(self, budget: float) -> Walk: ...
 

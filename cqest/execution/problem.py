@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from cqest.counting.exact.count import count_rows
 from cqest.counting.language import Language
-from cqest.counting.problem import Answers, Listing, Sketcher, Walk
+from cqest.counting.problem import Answers, ExactAnswers, Sketcher, Walk
 from cqest.counting.race import schedule
 from cqest.execution.automaton import TableAutomaton
 from cqest.execution.membership import testing_membership
 from cqest.execution.operators import Operators
 from cqest.execution.ranges import RangeListing
-from cqest.execution.union import UnionBranch, UnionListing, UnionSketcher, UnionWalk
+from cqest.execution.union import UnionAnswers, UnionBranch, UnionSketcher, UnionWalk
 from cqest.model import costs
 from cqest.model.coded import BranchAnswers, CodedBranch, CodedQuery
 from cqest.model.errors import LimitError
@@ -49,11 +49,11 @@ class QueryProblem:
         self._operators = Operators(control, answers=outline.answers or overlap)
         self.parts = self._union()
 
-    def listing(self, budget: float) -> Listing | None:
+    def exact(self, budget: float) -> ExactAnswers | None:
         if self.plan.sum_tree is not None:
             return Ranks(self._sum(self.plan.sum_tree))
         listings = self._of_each_branch("exact", budget, partial(self._listing, budget / 4))
-        return None if listings is None else UnionListing.within(budget, self.control, self.parts, listings)
+        return None if listings is None else UnionAnswers.within(budget, self.control, self.parts, listings)
 
     def walk(self, budget: float) -> Walk:
         walks = [self._replan(part.index, "walk", budget).walk for part in self.parts]
@@ -67,7 +67,7 @@ class QueryProblem:
 
     def starts_exactly(self) -> bool:
         """Plan as `auto` does at first, and say whether that is an exact count."""
-        if self.plan.is_one_sum or schedule.if_it_fits(self.listing, schedule.FIRST_BUDGET) is not None:
+        if self.plan.is_one_sum or schedule.if_it_fits(self.exact, schedule.FIRST_BUDGET) is not None:
             return True
         self.walk(schedule.FIRST_BUDGET)
         return False
@@ -124,12 +124,12 @@ class QueryProblem:
             found.append(started)
         return found
 
-    def _listing(self, work: float, index: int) -> tuple[Listing, TableAutomaton | RangeListing] | None:
+    def _listing(self, work: float, index: int) -> tuple[ExactAnswers, TableAutomaton | RangeListing] | None:
         branch = self.plan.branches[index]
         if branch.bags is None and branch.ranges and branch.ranges.listing_work <= work:
             listing = self._operators.listing(branch.ranges)
             return listing, listing
-        return self._start("exact", Language.listing, work, index)
+        return self._start("exact", Language.exact, work, index)
 
     def _start(
         self, method: str, start: Callable[[Language, float], Method | None], work: float, index: int

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 from cqest.counting.exact.count import count_rows
-from cqest.counting.problem import Listing
+from cqest.counting.problem import ExactAnswers
 from cqest.counting.race import schedule
 from cqest.execution.problem import QueryProblem
 from cqest.model import costs
@@ -21,14 +21,14 @@ _HEAD_START = 5
 class WithRival:
     """A `Problem` whose exact answer is `rival()`, once the budget pays for the engine's acyclic join."""
 
-    def __init__(self, problem: QueryProblem, rival: Callable[[], Listing]) -> None:
+    def __init__(self, problem: QueryProblem, rival: Callable[[], ExactAnswers]) -> None:
         self._problem, self._rival = problem, rival
         self._may_start = True
         self.walk, self.sketcher = problem.walk, problem.sketcher
 
-    def listing(self, budget: float) -> Listing | None:
+    def exact(self, budget: float) -> ExactAnswers | None:
         for step in schedule.budgets(schedule.FIRST_BUDGET) if budget == math.inf else [budget]:
-            if (found := schedule.if_it_fits(self._problem.listing, step)) is not None:
+            if (found := schedule.if_it_fits(self._problem.exact, step)) is not None:
                 return found
             if self._may_start and self._work <= _HEAD_START * step:
                 self._may_start = False  # If it runs out of memory, the others go on.

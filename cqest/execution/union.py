@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from cqest.arrays.logs import log_sum
 from cqest.arrays.types import Floats, Offsets
-from cqest.counting.problem import Answers, Audit, Listing, Sketch, Sketcher, Trials, Weighed
+from cqest.counting.problem import Answers, Audit, ExactAnswers, Sketch, Sketcher, Trials, Weighed
 from cqest.execution.automaton import TableAutomaton
 from cqest.execution.bag_walk import BagWalk
 from cqest.execution.membership import Membership
@@ -110,13 +110,13 @@ class UnionWalk:
         return Trials(weights, found, work)
 
 
-class UnionListing:
+class UnionAnswers:
     """The branches' answers one after another. Of a branch that follows others, the owned ones are listed."""
 
     def __init__(
         self,
         parts: Sequence[UnionBranch],
-        listings: Sequence[tuple[Listing, TableAutomaton | RangeListing]],
+        listings: Sequence[tuple[ExactAnswers, TableAutomaton | RangeListing]],
         owned: Sequence[Offsets | None],
     ):
         self.parts, self.listings, self._owned = parts, listings, owned
@@ -132,8 +132,8 @@ class UnionListing:
         budget: float,
         control: Control,
         parts: Sequence[UnionBranch],
-        listings: Sequence[tuple[Listing, TableAutomaton | RangeListing]],
-    ) -> UnionListing | None:
+        listings: Sequence[tuple[ExactAnswers, TableAutomaton | RangeListing]],
+    ) -> UnionAnswers | None:
         """None if dropping the repeats is likely to cost more than the budget, or turns out to."""
         pairs = list(zip(parts, listings, strict=True))
         budget *= costs.ORDERED_SEARCH_SPEEDUP

@@ -26,10 +26,10 @@ class Coin:
         self.size, self.bound, self.log_bound = size, bound, math.log(bound)
         self.control, self.left, self.work = control, stop_after, 0
 
-    def listing(self, budget):
+    def exact(self, budget):
         return None
 
-    sketcher = listing
+    sketcher = exact
 
     def walk(self, budget):
         return self

@@ -116,7 +116,7 @@ def test_a_wide_sample_is_refused_before_it_is_drawn():
         drawn.append(n)
         return np.zeros((n, 200), np.int64)
 
-    problem = SimpleNamespace(listing=lambda budget: SimpleNamespace(count=5, draw=draw))
+    problem = SimpleNamespace(exact=lambda budget: SimpleNamespace(count=5, draw=draw))
     with pytest.raises(LimitError, match="a sample of 300,000 answers"):
         race.sample(problem, 300_000, Options(), Control(memory=100 << 20))
     assert sum(drawn) < 2000
@@ -133,6 +133,7 @@ def test_the_value_is_the_mean_also_where_the_bound_is_tight():
         estimate = count(Coin(10**9, 10**9), epsilon=0.01 + seed / 100, seed=seed)
         assert estimate.value == pytest.approx(10**9, rel=1e-8)
         assert (estimate.converged, estimate.exact, estimate.stderr) == (True, False, 0)
+        assert estimate.value <= estimate.low * (1 + estimate.epsilon)
 
 
 @pytest.mark.parametrize(

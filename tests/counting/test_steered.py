@@ -95,7 +95,7 @@ def test_a_sample_waits_for_a_sketch_that_misses_at_most_a_hundredth(made):
 
 def test_without_replacement_the_listing_has_the_answers_that_no_trial_reaches():
     problem = Sketchy(1000, HOPELESS, [0.001] * 9)
-    problem.listing = lambda budget: (
+    problem.exact = lambda budget: (
         SimpleNamespace(count=1000, unrank=lambda ranks: ranks[:, None]) if budget > 1e9 else None
     )
     drawn = race.sample(problem, 1000, Options(seed=0, method="fpras"), Control(timeout=20), replace=False)
@@ -131,7 +131,7 @@ def test_auto_costs_a_small_multiple_of_the_best_method(slack, price, exact_work
             problem.spend(min(budget, exact_work))
             return SimpleNamespace(count=SIZE) if budget >= exact_work else None
 
-        problem.listing = listing
+        problem.exact = listing
         assert count(problem, Control(threads=1), method=method, seed=0).converged
         return problem.work
 

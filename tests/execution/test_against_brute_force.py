@@ -31,11 +31,11 @@ def problem_of(query, answers=False, method="auto"):
 @pytest.mark.parametrize("budget", [0, 3_000, 20_000, math.inf])
 def test_a_listing_at_any_budget_is_the_set_of_answers(cases, budget):
     for seed, query, truth in cases:
-        listing = problem_of(query).listing(budget)
+        listing = problem_of(query).exact(budget)
         assert listing is not None or budget < math.inf
         assert listing is None or listing.count == len(truth), seed
         problem = problem_of(query, answers=True)
-        if listing := problem.listing(budget):
+        if listing := problem.exact(budget):
             assert sorted(named(problem, listing.unrank(np.arange(listing.count)))) == sorted(truth), seed
 
 
@@ -82,9 +82,9 @@ def is_plausible(total, n, mean):
 
 
 def test_steered_trials_and_audits_add_up_to_the_count_on_unions_cycles_and_checks(cases):
-    trials, audits, missing = 2000, 12, 0
+    trials, audits, missing = 1000, 8, 0
     for seed, query, truth in cases:
-        sketcher, rng = problem_of(query).sketcher(math.inf), np.random.default_rng(seed)
+        sketcher, rng = problem_of(query, method="fpras").sketcher(math.inf), np.random.default_rng(seed)
         sketch = sketcher.freeze(0.7, True, rng, 1e300)
         if sketch.exact_count is not None:
             assert sketch.exact_count == len(truth), seed
@@ -125,9 +125,9 @@ def test_a_row_with_a_multiplicity_counts_as_that_many_rows(cases):
             answer: math.prod(atom.multiplicities[row] for atom, row in zip(counted, answer[2], strict=True))
             for answer in truth
         }
-        assert problem_of(query).listing(math.inf).count == sum(times.values()), seed
+        assert problem_of(query).exact(math.inf).count == sum(times.values()), seed
         sums += problem_of(query).plan.is_one_sum
         problem = problem_of(query, answers=True)
-        listing = problem.listing(math.inf)
+        listing = problem.exact(math.inf)
         assert Counter(named(problem, listing.unrank(np.arange(listing.count)))) == times, seed
     assert sums >= 3

@@ -49,7 +49,7 @@ def test_each_pair_that_passes_meets_at_exactly_one_node():
         joined = join_inequalities(branch.query, math.inf)
         assert joined.is_empty or not joined.checks, seed
         problem.plan = replace(problem.plan, branches=(replace(branch, query=joined),))
-        listing = problem.listing(math.inf)
+        listing = problem.exact(math.inf)
         assert listing.count == passes.sum(), seed
         for answers in problem.split(listing.unrank(np.arange(listing.count))):
             found = np.zeros_like(passes)

@@ -41,7 +41,7 @@ class WordProblem:
             return CubeAlphabet(cubes, self.control)
         return OracleAlphabet(self.sets, self.control)
 
-    def listing(self, budget: float) -> WordListing | None:
+    def exact(self, budget: float) -> WordListing | None:
         if budget == math.inf and any(type(letters) not in (Range, Cube) for letters in self.sets):
             raise UnsupportedError(
                 "the words cannot be listed or counted exactly, since some sets are known only by sampling; "
@@ -62,6 +62,6 @@ class WordProblem:
 
     @cached_property
     def _exact_count(self) -> int:
-        listing = self.listing(math.inf)
+        listing = self.exact(math.inf)
         assert listing is not None
         return listing.count

@@ -26,7 +26,7 @@ _GROWTH = 4
 
 
 class RankSpace:
-    """The ranks of some branches, one after another. If all are exact, this is a `Listing`.
+    """The ranks of some branches, one after another. If all are exact, this is an `ExactAnswers`.
 
     An answer is the space's `label` and then its rank, in words of 62 bits.
     """
@@ -138,7 +138,7 @@ class EngineProblem:
         """Whether the sum over the tree is the count."""
         return self._exact or not self._space.count
 
-    def listing(self, budget: float) -> RankSpace | None:
+    def exact(self, budget: float) -> RankSpace | None:
         if self._exact or (budget < math.inf and self.is_summed):
             return self._space
         if budget == math.inf or self.is_cheap_to_run() or self._exact_work <= budget:

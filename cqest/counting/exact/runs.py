@@ -45,7 +45,7 @@ def _rows_of_ranks(start: Offsets, before: NDArray, states: Codes, ranks: NDArra
 
 
 class Runs:
-    """The `Listing` of an automaton's runs, each given by its labels."""
+    """The `ExactAnswers` of an automaton's runs, each given by its labels."""
 
     def __init__(self, automaton: Automaton, control: Control):
         self.automaton, self.control = automaton, control

@@ -6,7 +6,7 @@ from cqest.counting.automaton import Automaton
 from cqest.counting.fpras.fixed import shapes_of
 from cqest.counting.fpras.passes import list_shapes
 from cqest.counting.fpras.sketcher import ShapeSketcher
-from cqest.counting.problem import Listing
+from cqest.counting.problem import ExactAnswers
 from cqest.model import costs
 from cqest.runtime.control import Control
 
@@ -21,7 +21,9 @@ class AutomatonSketcher(ShapeSketcher):
         super().__init__(shapes, control, columns)
 
 
-def determinise(automaton: Automaton, budget: float, control: Control, *, answers: bool) -> Listing | None:
+def determinise(
+    automaton: Automaton, budget: float, control: Control, *, answers: bool
+) -> ExactAnswers | None:
     """The exact count, or None if it takes more than `budget` steps of work."""
     budget -= costs.SKETCH_INDEX_WORK * automaton.rows
     if budget < 0:

@@ -51,7 +51,7 @@ def lay_out(shapes: list[Shape], shared: Callable[[int], bool], control: Control
 
 @dataclass(eq=False)
 class Outcome:
-    """The root of a pass: a run of the FPRAS, and also a `Listing` if nothing was dropped.
+    """The root of a pass: a run of the FPRAS, and also an `ExactAnswers` if nothing was dropped.
 
     `columns`, if given, says which place of the post-order each column of an answer comes from.
     `account` keeps the back-pointers on the ledger.

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 
 from cqest.counting.intervals import BettingInterval
-from cqest.counting.problem import Listing, Problem, Sketcher, Trials, Walk
+from cqest.counting.problem import ExactAnswers, Problem, Sketcher, Trials, Walk
 from cqest.counting.race import schedule
 from cqest.counting.race.driver import Contender, race
 from cqest.counting.race.running_estimate import RunningEstimate, exact_estimate
@@ -65,7 +65,7 @@ class _Count:
     def done(self) -> bool:
         return self.exact is not None or self.so_far.finished
 
-    def finish_with(self, listing: Listing | None) -> None:
+    def finish_with(self, listing: ExactAnswers | None) -> None:
         method = "exact" if self.options.method == "auto" else self.options.method
         self.finish_at(listing.count if listing else 0, method)
 

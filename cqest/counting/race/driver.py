@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from cqest.counting.problem import Listing, Problem, Sketcher, Walk
+from cqest.counting.problem import ExactAnswers, Problem, Sketcher, Walk
 from cqest.counting.race.schedule import budgets, if_it_fits
 from cqest.model.errors import LimitError, UnsupportedError
 from cqest.runtime.control import Control, OutOfTime
@@ -55,7 +55,7 @@ class Goal(Protocol):
     def stalls_up_to(self) -> float | None:
         """With no more answers than this the random methods may never finish, so they need the listing."""
 
-    def finish_with(self, listing: Listing | None) -> None:
+    def finish_with(self, listing: ExactAnswers | None) -> None:
         """Finish exactly. None means that there is no answer."""
 
     def walker(self, walk: Walk) -> Contender:
@@ -69,7 +69,7 @@ def race(problem: Problem, goal: Goal, method: str, control: Control) -> None:
     """Returns once the goal is done."""
     if method == "exact":
         control.report("counting exactly")
-        return goal.finish_with(_required(problem.listing(math.inf), method))
+        return goal.finish_with(_required(problem.exact(math.inf), method))
     sketcher = _required(problem.sketcher(math.inf), method) if method == "fpras" else None
     field = _Field(problem, goal, control, may_sketch=method == "auto")
     for budget in budgets(goal.first_budget):
@@ -78,7 +78,7 @@ def race(problem: Problem, goal: Goal, method: str, control: Control) -> None:
             continue
         most = math.inf if method == "auto" else goal.stalls_up_to
         allowed = min(budget, 2 * field.fpras.work_left()) if field.fpras else budget
-        if most is not None and (listing := if_it_fits(problem.listing, allowed)) and listing.count <= most:
+        if most is not None and (listing := if_it_fits(problem.exact, allowed)) and listing.count <= most:
             return goal.finish_with(listing)
         walk = problem.walk(budget)
         if walk.log_bound == -math.inf:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cqest.counting.exact.runs import RANKABLE
-from cqest.counting.problem import Answers, Listing, Problem, Sketcher, Trials, Walk
+from cqest.counting.problem import Answers, ExactAnswers, Problem, Sketcher, Trials, Walk
 from cqest.counting.race import schedule
 from cqest.counting.race.driver import Contender, race
 from cqest.counting.race.schedule import Streams
@@ -59,7 +59,7 @@ class _Sample:
             return self.n / (1 - 4 * _FPRAS_DISTANCE)  # A steered walk may never reach the last few.
         return 0 if self._started and not self.found else None
 
-    def finish_with(self, listing: Listing | None) -> None:
+    def finish_with(self, listing: ExactAnswers | None) -> None:
         if listing is None:
             return
         if not self.replace:  # The listing may name an answer otherwise than the walk did.

@@ -37,7 +37,7 @@ class EveryRank:
 @contextmanager
 def every_rank_tried():
     """Exact results come from the sum or from the walk wherever they can. Yields how often each was used."""
-    used, listing = Counter(), EngineProblem.listing
+    used, listing = Counter(), EngineProblem.exact
 
     def by_any_means(problem, budget):
         if all(plan.exact for plan in problem.plans) or problem._space.count > MOST_RANKS:
@@ -47,5 +47,5 @@ def every_rank_tried():
         used["walk"] += 1
         return EveryRank(problem._space, bool(problem.query.columns))
 
-    with in_engine(), patch.object(EngineProblem, "listing", by_any_means):
+    with in_engine(), patch.object(EngineProblem, "exact", by_any_means):
         yield used
