@@ -87,13 +87,20 @@ class ArrowColumn:
 
 
 def as_integer_column(column: IntegerColumn | ArrowColumn) -> IntegerColumn | None:
-    """The column as integers, if it is one, or a wide DECIMAL whose digits all fit in 64 bits."""
+    """The column as integers, if it is one, or a wide DECIMAL whose digits all fit in 64 bits.
+
+    Floats come as Arrow only where values that differ at all are kept apart, so their bits stand for them.
+    """
     if isinstance(column, IntegerColumn):
         return column
-    if not pa.types.is_decimal128(column.field.type):
+    type_ = column.field.type
+    if not (pa.types.is_decimal128(type_) or pa.types.is_floating(type_)):
         return None
     integers, rows = IntegerColumn(), sum(map(len, column.chunks))
     for chunk in filter(len, column.chunks):
+        if pa.types.is_floating(type_):
+            integers.append(chunk.view(pa.int64() if type_.byte_width == 8 else pa.int32()), rows)
+            continue
         words = np.frombuffer(chunk.buffers()[1], np.int64, 2 * len(chunk), 16 * chunk.offset)
         too_wide = words[1::2] != words[::2] >> 63
         if too_wide.any() and (too_wide & chunk.is_valid().to_numpy(zero_copy_only=False)).any():

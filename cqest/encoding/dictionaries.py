@@ -6,13 +6,14 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from cqest.encoding import hashing
+from cqest.encoding import hashing, sorting
 from cqest.encoding.columns import MAX_ROWS, ArrowColumn, IntegerColumn, as_integer_column, hashable_type
 from cqest.model.coded import Codes
 from cqest.runtime.control import Control
@@ -82,6 +83,8 @@ def _encode_integers(
         low = 0
     if high - low < dense:
         return high - low + 1, [_offsets(column, low, control) for column in columns]
+    if rows >= _MANY_ROWS and ranked and sorting.is_worth_sorting(columns, control):
+        return _patiently(partial(sorting.rank_integers, columns, low, high, control), rows, control)
     if rows >= _MANY_ROWS:
         words, places = hashing.hash_integers(columns, control, part)
         if ranked:

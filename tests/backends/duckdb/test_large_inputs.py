@@ -6,7 +6,7 @@ import pytest
 
 import cqest
 from cqest.backends.duckdb.scans import Scan
-from cqest.encoding import dictionaries, hashing
+from cqest.encoding import dictionaries, hashing, sorting
 from cqest.runtime.control import Control, OutOfTime
 from tests.backends.duckdb.queries import atom, load, query
 from tests.backends.duckdb.test_codes import COLUMNS, assert_codes_follow_duckdb, fill
@@ -51,8 +51,13 @@ def create_keys(conn, type_, order="i"):
     )
 
 
+@pytest.fixture(params=[False, True], ids=["hashed", "sorted"])
+def ranking(request, monkeypatch):
+    monkeypatch.setattr(sorting, "is_worth_sorting", lambda *_: request.param)
+
+
 @pytest.mark.parametrize("name", HASHED)
-def test_codes_have_duckdbs_equality_and_order(conn, name):
+def test_codes_have_duckdbs_equality_and_order(conn, ranking, name):
     fill(conn, *COLUMNS[name])
     assert_codes_follow_duckdb(conn, COLUMNS[name][0])
 
@@ -80,7 +85,8 @@ def test_settings(conn, setting):
 
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("type_", KEYS)
-def test_many_blocks(conn, small_batches, type_, threads):
+def test_many_blocks(conn, small_batches, monkeypatch, type_, threads):
+    monkeypatch.setattr(sorting, "is_worth_sorting", lambda *_: False)
     conn.execute(f"SET threads = {threads}")
     create_keys(conn, type_)
     coded = load(conn, query([type_], atom("t", {0: "x"}, nullable=True))).coded
@@ -89,6 +95,14 @@ def test_many_blocks(conn, small_batches, type_, threads):
     assert_counts(conn, "FROM t a JOIN t b ON a.x = b.x WHERE b.i % 3 = 0")
     assert_counts(conn, "FROM t a JOIN t b ON a.x IS NOT DISTINCT FROM b.x AND a.i % 5 = b.i % 5")
     assert_counts(conn, "FROM t a JOIN t b ON a.x < b.x WHERE a.i < 200 AND b.i < 1000", method="exact")
+
+
+@pytest.mark.parametrize("type_", KEYS)
+def test_sorting_gives_the_ranks_too(conn, small_batches, type_):
+    create_keys(conn, type_)
+    coded = load(conn, query([type_], atom("t", {0: "x"}, nullable=True))).coded
+    ranks = conn.sql("SELECT dense_rank() OVER (ORDER BY x NULLS LAST) - 1 FROM t ORDER BY i").fetchall()
+    assert coded.branches[0].atoms[0].columns[0].tolist() == [rank for (rank,) in ranks]
 
 
 @pytest.mark.parametrize("type_", ["BIGINT", "VARCHAR"])
