@@ -39,6 +39,7 @@ RANK_BYTES = 16  # an answer of a union's branch that is listed
 BAG_STEP_WORK = 40_000  # a bag, for a batch
 BAG_TRIAL_WORK = 40  # a bag, for a trial
 TRIAL_START_WORK = 10  # a trial
+WALK_TO_END_WORK = 500_000  # the trials that pass, in a count at the usual epsilon and delta
 
 # The walk over an automaton.
 WALK_NODE_WORK = 100_000  # a node, for a batch

@@ -27,9 +27,10 @@ from cqest.relations.tree import JoinTree
 
 
 def range_tree(query: JoinQuery, work: float) -> tuple[RangeTree | None, float]:
-    """A tree with as many comparisons as edges as close no cycle, unless it takes more than `work`.
+    """A tree with as many comparisons as edges as close no cycle.
 
-    Also the work at which asking again would give one, which is infinite if that is no use.
+    None if it takes more than `work`, and more than a walk that tests them would. The number is the work at
+    which asking again would give one, and is infinite if that is no use.
     """
     edges, links = [table.scope for table in query.tables], dict[frozenset[int], _Pair]()
     left = list(query.checks)
@@ -50,10 +51,12 @@ def range_tree(query: JoinQuery, work: float) -> tuple[RangeTree | None, float]:
         indexes.append(RangeIndex(table, key, found.checks if found else (), query.control))
         left += indexes[-1].untested
     tree = replace(tree, tables=(*(index.table for index in indexes), tree.tables[-1].distinct()))
-    needed = sum(
-        index.work(tree.tables[parent].batch) for index, parent in zip(indexes, parents, strict=True)
-    )
-    if needed > work:
+    probed = [(index, tree.tables[parent].batch) for index, parent in zip(indexes, parents, strict=True)]
+    needed = sum(index.work(probes) for index, probes in probed)
+    if (
+        needed > work
+        and needed * math.prod(index.share(probes) for index, probes in probed) > costs.WALK_TO_END_WORK
+    ):
         return None, needed
     return RangeTree.of(tree, indexes, left), math.inf
 

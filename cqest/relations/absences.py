@@ -33,7 +33,7 @@ def absence_of(query: JoinQuery, tester: Tester) -> Check | None:
         return Check(query.head, lambda batch: ~table.contains(batch), text, lookup_work(table))
     if not others:
         key = [variable for variable in table.variables if variable in query.head]
-        index = RangeIndex(table.distinct(), key, query.checks, query.control)
+        index = RangeIndex(table, key, query.checks, query.control)
         work = lookup_work(table) + sum(costs.RANGE_LEVEL_WORK + check.work for check in query.checks)
         return Check(query.head, lambda batch: ~index.has_match(batch), text, work)
     matches = (tester if query.head <= query.scope else searching)(query)

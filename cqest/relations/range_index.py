@@ -30,7 +30,7 @@ _MOST_SPLITS = 2
 
 _LIKELY_ROWS = 3
 _CHUNK = 1 << 20
-_PILOT_PROBES = 1 << 10
+_PILOT_PROBES = 1 << 12
 
 
 class Ranges(NamedTuple):
@@ -94,7 +94,7 @@ class _Limit(NamedTuple):
 class RangeIndex:
     """Holds `table` in an order of its own. Probes have `key`, and what else the checks read.
 
-    The table's rows must be distinct. `untested` are the checks that `ranges` leaves to its caller.
+    `untested` are the checks that `ranges` leaves to its caller.
     """
 
     def __init__(self, table: Table, key: Sequence[int], checks: Sequence[Check], control: Control):
@@ -124,6 +124,7 @@ class RangeIndex:
         del self._unsorted[_MOST_SPLITS:]
         compared = {check: own for check, own in compared.items() if own not in tested}
         self.untested = tuple(check for check in checks if check not in compared)
+        self._compared = tuple(compared)
         self._cases = list(
             product(*(_limits(c.comparison, own) for c, own in compared.items() if c.comparison))
         )
@@ -135,13 +136,21 @@ class RangeIndex:
 
     def work(self, probes: Batch) -> float:
         """A forecast for `ranges`."""
-        pilot = probes.take(np.arange(0, probes.count, 1 + probes.count // _PILOT_PROBES))
-        levels = float(len(self._cases))
+        pilot, levels = _pilot(probes), float(len(self._cases))
         for limits in self._cases if self._unsorted else ():
             hull = self._hull(pilot, limits)
-            depth = math.log2(1 + (hull.high - hull.low).sum() / max(1, pilot.count))
-            levels += depth ** len(self._unsorted)
+            levels += math.log2(1 + (hull.high - hull.low).sum() / max(1, pilot.count)) ** len(self._unsorted)
         return costs.RANGE_LEVEL_WORK * levels * (probes.count + self.table.count)
+
+    def share(self, probes: Batch) -> float:
+        """A guess at the share of the pairs with equal keys that pass the comparisons."""
+        pilot, rng, passed = _pilot(probes), np.random.default_rng(0), 0
+        for limits in self._cases:
+            hull = self._hull(pilot, limits)
+            pairs = self._pairs(pilot, hull.owners, rng.integers(hull.low, hull.high), self._compared)
+            passed += (hull.high - hull.low)[passing(self._compared, pairs)].sum()
+        keyed = self._hull(pilot, ())
+        return passed / max(1, (keyed.high - keyed.low).sum())
 
     def has_match(self, probes: Batch) -> Mask:
         """Which probes have a row that passes all the checks."""
@@ -162,11 +171,11 @@ class RangeIndex:
     def _hull(self, probes: Batch, limits: Sequence[_Limit]) -> Ranges:
         """For each probe, a range that holds all its rows, and no other if all columns rise."""
         first, end = self._keys.ranges(probes[self.key], probes.count)
-        hull = Ranges(np.arange(probes.count), self._starts[first], self._starts[end]).where(first < end)
+        hull = Ranges(np.arange(probes.count), self._starts[first], self._starts[end])
         for limit in limits:
             self._control.check()
-            hull = _within(hull, self._envelopes[limit.own][not limit.is_lower], limit, probes)
-        return hull
+            _narrow(hull, self._envelopes[limit.own][not limit.is_lower], limit, probes.columns[limit.other])
+        return hull.where(hull.low < hull.high)
 
     def _split(
         self, ranges: Ranges, probes: Batch, limits: Sequence[_Limit], variables: Sequence[int]
@@ -181,25 +190,33 @@ class RangeIndex:
             column, words = (words.ravel() >> 32).astype(np.int32), words.ravel()
             finer = Ranges(owners, blocks * size, (blocks + 1) * size, words.astype(np.int32))
             for limit in (limit for limit in limits if limit.own == variables[0]):
-                finer = _within(finer, column, limit, probes)
-            yield from self._split(finer, probes, limits, variables[1:])
+                _narrow(finer, column, limit, probes.columns[limit.other][owners])
+            yield from self._split(finer.where(finer.low < finer.high), probes, limits, variables[1:])
 
     def _try_rows(
         self, ranges: Ranges, probes: Batch, checks: Sequence[Check], found: Mask, most: float
     ) -> None:
         """Tests ever more rows of each range, up to `most`, until its probe is `found`."""
-        read = frozenset[int]().union(*(check.scope for check in checks))
-        own, tried = read & self.table.scope, 0
+        tried = 0
         while tried < most and len((ranges := ranges.where(~found[ranges.owners])).owners):
             self._control.check()
             step = min(tried + 1, 1 + _CHUNK // len(ranges.owners))
             end = np.minimum(ranges.high, ranges.low + step)
             which, places = expand_ranges(ranges.low, end)
             owners, rows = ranges.owners[which], places if ranges.rows is None else ranges.rows[places]
-            pairs = probes.take(owners, read - own)
-            pairs.columns.update({variable: self.table.column(variable)[rows] for variable in own})
-            found[owners[passing(checks, pairs)]] = True
+            found[owners[passing(checks, self._pairs(probes, owners, rows, checks))]] = True
             ranges, tried = ranges._replace(low=end).where(end < ranges.high), tried + step
+
+    def _pairs(self, probes: Batch, owners: Offsets, rows: Offsets | Codes, checks: Sequence[Check]) -> Batch:
+        """What the checks read of these probes and rows."""
+        read = frozenset[int]().union(*(check.scope for check in checks))
+        pairs = probes.take(owners, read - self.table.scope)
+        pairs.columns.update({v: self.table.column(v)[rows] for v in read & self.table.scope})
+        return pairs
+
+
+def _pilot(probes: Batch) -> Batch:
+    return probes.take(np.arange(0, probes.count, 1 + probes.count // _PILOT_PROBES))
 
 
 def _limits(comparison: Comparison, own: int) -> list[_Limit]:
@@ -211,12 +228,10 @@ def _limits(comparison: Comparison, own: int) -> list[_Limit]:
     return [_Limit(own, is_lower, other, int(is_lower == (comparison.operator == "<")))]
 
 
-def _within(ranges: Ranges, column: Codes, limit: _Limit, probes: Batch) -> Ranges:
-    targets, places = probes.columns[limit.other][ranges.owners], np.empty_like(ranges.low)
-    targets += limit.shift
-    first_at_least(column, ranges.low, ranges.high, targets, places)
-    ranges = ranges._replace(low=places) if limit.is_lower else ranges._replace(high=places)
-    return ranges.where(ranges.low < ranges.high)
+def _narrow(ranges: Ranges, column: Codes, limit: _Limit, values: Codes) -> None:
+    """Moves one end of each range, in place. `values` has the other side of the limit for each."""
+    end = ranges.low if limit.is_lower else ranges.high
+    first_at_least(column, ranges.low, ranges.high, values + np.int32(limit.shift), end)
 
 
 def _in_order_of(table: Table, variables: Sequence[int]) -> Table:

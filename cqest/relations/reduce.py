@@ -111,7 +111,7 @@ def _absorb_compared(query: JoinQuery) -> JoinQuery:
         if checks and hosts and all(check.comparison or check.narrowed for check in checks):
             host = min(hosts, key=lambda other: other.count)
             key = [variable for variable in table.variables if variable not in private]
-            kept = host.where(RangeIndex(table.distinct(), key, checks, query.control).has_match(host.batch))
+            kept = host.where(RangeIndex(table, key, checks, query.control).has_match(host.batch))
             return query.using(
                 (kept if other is host else other for other in query.tables if other is not table),
                 (check for check in query.checks if check not in checks),
