@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 
-from cqest.counting.problem import Listing
+from cqest.counting.problem import ExactAnswers
 from cqest.counting.race import schedule
 from cqest.execution.problem import QueryProblem, Ranks
 from cqest.model.coded import CodedAbsence, CodedBranch
@@ -25,17 +25,17 @@ _MOST_SUBTRACTED = 4
 class SubtractingProblem(QueryProblem):
     """A count races the subtraction against the query's own listing, once the first walk has not settled."""
 
-    def listing(self, budget: float) -> Listing | None:
+    def exact(self, budget: float) -> ExactAnswers | None:
         if self.plan.answers or budget <= schedule.FIRST_BUDGET or not self._terms:
-            return super().listing(budget)
+            return super().exact(budget)
         if budget < math.inf:
-            return schedule.if_it_fits(super().listing, budget) or self.subtracted(budget)
+            return schedule.if_it_fits(super().exact, budget) or self.subtracted(budget)
         for work in schedule.budgets(schedule.FIRST_BUDGET):
-            if (found := schedule.if_it_fits(self.listing, work)) is not None:
+            if (found := schedule.if_it_fits(self.exact, work)) is not None:
                 return found
             if Budget(work, self.control.free, self.control.memory).is_bound_by_memory:
                 break
-        return super().listing(budget)
+        return super().exact(budget)
 
     @cached_property
     def _terms(self) -> list[tuple[int, CodedBranch | QueryProblem | int]]:
@@ -47,7 +47,7 @@ class SubtractingProblem(QueryProblem):
             return []
         return [term for pair in zip(branches, across, strict=True) for term in _signed_branches(*pair)]
 
-    def subtracted(self, budget: float) -> Listing | None:
+    def subtracted(self, budget: float) -> ExactAnswers | None:
         """None unless something is subtracted, and each term can be counted within the budget."""
         total = 0
         for place, (sign, term) in enumerate(self._terms):
@@ -56,7 +56,7 @@ class SubtractingProblem(QueryProblem):
                 term = QueryProblem(query, outline(query, answers=False), self.control, self.tables)
                 self._terms[place] = sign, term
             if isinstance(term, QueryProblem):
-                if (listing := term.listing(budget)) is None:
+                if (listing := term.exact(budget)) is None:
                     return None
                 term = listing.count
                 self._terms[place] = sign, term
