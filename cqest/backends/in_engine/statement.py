@@ -83,8 +83,8 @@ class Statement:
     def distinct(self, rows: Step, keys: Iterable[str]) -> Step:
         return self.group(rows, keys, {WEIGHT: self.weights.number(1)})
 
-    def total(self, rows: Step, column: str = WEIGHT, most: int | None = None) -> Tree:
-        return self.weights.capped(self.dialect.total(rows[column]), most)
+    def total(self, rows: Step) -> Tree:
+        return self.weights.capped(self.dialect.total(rows[WEIGHT]))
 
     def join(self, left: Step, right: Step, key: Iterable[str], *more: Tree, kind: str = "INNER") -> exp.Join:
         equal = (

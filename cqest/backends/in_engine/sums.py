@@ -82,4 +82,9 @@ class Sums:
 
     def _totals(self, rows: Step, node: Node) -> dict[str, Tree]:
         most = {WEIGHT: self._most.get(node)}
-        return {name: self.statement.total(rows, name, most.get(name)) for name in self._measures}
+        # A leaf's rows all weigh 1, and a count takes far less room in a hash table than a sum.
+        total, capped = self.statement.dialect.total, self.statement.weights.capped
+        return {
+            name: capped(total(rows[name]) if node.children else trees.count_rows(), most.get(name))
+            for name in self._measures
+        }
