@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Callable
 from dataclasses import dataclass
 from dataclasses import replace as changed
@@ -66,7 +65,6 @@ class InEngine:
                 as_written = partial(session.translate_whole, self.sql, self.params, _REASON, rows=rows)
                 query = session.translate(self.sql, self.params, rows=rows) if first else as_written()
                 self._refuse_if_barred(session, method)
-                gc.collect()  # The arrays that did not fit.
                 engine = DuckDBEngine(session.snapshot, query)
                 problem = EngineProblem(engine, query, as_written, trials)
                 try:

@@ -14,7 +14,7 @@ _WALK = "one GROUP BY for each edge of the tree bounds the count, and trials fol
 
 def describe_in_engine(problem: EngineProblem, refusal: str) -> Plan:
     """`refusal` says what did not fit in memory."""
-    exact = problem.is_summed or problem.is_cheap_to_run()
+    exact = problem.is_summed or problem.is_cheap_to_run
     query, plans = problem.whole if exact and not problem.is_summed else (problem.query, problem.plans)
     names = variable_names(query)
 

@@ -50,7 +50,7 @@ class DuckDBEngine:
     dialect = DuckDBDialect()
 
     def __init__(self, snapshot: Snapshot, query: Query) -> None:
-        self._snapshot, self._query = snapshot, query
+        self._snapshot, self._query, self.control = snapshot, query, snapshot.control
         self.failure: CqestError | None = None
 
     @cached_property
@@ -67,7 +67,7 @@ class DuckDBEngine:
             return self._snapshot.rows(write(statement), self._query.parameters, part)
 
     def table(self, statement: Tree, part: str) -> pa.Table:
-        batches, held = [], self._snapshot.control.hold(0, part)
+        batches, held = [], self.control.hold(0, part)
 
         def take(batch: pa.RecordBatch) -> None:
             held.resize(held.size + batch.nbytes)
@@ -96,7 +96,7 @@ class DuckDBEngine:
     def _running(self, part: str) -> Iterator[None]:
         if self.failure is not None:
             raise self.failure
-        self._snapshot.control.report(f"in DuckDB: {part}")
+        self.control.report(f"in DuckDB: {part}")
         try:
             yield
         except CqestError as error:

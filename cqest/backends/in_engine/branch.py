@@ -74,14 +74,13 @@ class RankedBranch:
         sizes = as_ranks([total[1] for total in totals], self.size)
         self._starts = np.cumsum(sizes) - sizes
         self._fetched, self._tables = as_ranks([], self.size), list[pa.Table]()
+        self._account = engine.control.hold(0, "the sampled rows")
 
     def shares(self, wanted: Ranks) -> NDArray[np.float64]:
         """For each rank, the part of its root value's ranks that answers take up."""
         shares = np.full(len(wanted), float(self.plan.exact))
-        if not self.plan.exact and len(wanted):
-            found = self._run(
-                wanted, lambda sums, draws: trials.shares(sums.statement, draws), self._engine.table
-            )
+        if not self.plan.exact:
+            found = self._run(wanted, self._shares, self._engine.table)
             draws, reached, bounds = (column.to_numpy() for column in found.columns)
             shares[draws] = reached.astype(np.float64) / bounds.astype(np.float64)
         return shares
@@ -95,6 +94,7 @@ class RankedBranch:
         places = self._fetch(wanted)
         if (places < 0).any():
             raise LimitError("the query gave other rows when it was run again; order what a LIMIT picks from")
+        self._engine.control.reserve(self._account.size / len(self._fetched) * len(places), "the sample")
         columns = [take(column, places) for column in pa.concat_tables(self._tables).columns]
         return pa.Table.from_arrays(columns, schema=self._engine.schema)
 
@@ -104,6 +104,7 @@ class RankedBranch:
             *columns, draws = self._run(new, self._answers, self._engine.sampled).columns
             self._fetched = np.concatenate([self._fetched, new[draws.to_numpy()]])
             self._tables.append(pa.Table.from_arrays(columns, schema=self._engine.schema))
+            self._account.resize(self._account.size + self._tables[-1].nbytes)
         return self._places(wanted)
 
     def _places(self, wanted: Ranks) -> NDArray[np.int64]:
@@ -133,6 +134,9 @@ class RankedBranch:
             columns[ranks.RANK] = trees.cast(columns[ranks.RANK], self._weights.type)
             draws = ranks.choose_root(sums, statement.draws(columns, item))
             return run(statement.finish(build(sums, draws)), f"{len(wanted):,} draws")
+
+    def _shares(self, sums: Sums, draws: Step) -> Step:
+        return trials.shares(sums.statement, draws)
 
     def _answers(self, sums: Sums, draws: Step) -> Step:
         if self.plan.exact:

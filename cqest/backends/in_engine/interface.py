@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 from sqlglot import exp
 
+from cqest.runtime.control import Control
 from cqest.sql.trees import Tree
 
 
@@ -45,6 +46,9 @@ class SqlEngine(Protocol):
 
     @property
     def dialect(self) -> Dialect: ...
+
+    @property
+    def control(self) -> Control: ...
 
     @property
     def schema(self) -> pa.Schema:

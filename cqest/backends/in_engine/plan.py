@@ -13,6 +13,8 @@ from cqest.model.query import INPUT, Atom, Comparison, Conjunction, Field, Predi
 from cqest.sql import trees
 from cqest.sql.trees import Tree
 
+_MOST_ATOMS = 128  # Past this a statement nests too deeply, for Python and for an engine.
+
 
 @dataclass(frozen=True, eq=False)
 class Relation:
@@ -104,7 +106,7 @@ def _plan_branch(
 ) -> EnginePlan | None:
     uncounted = {i: field for i, field in enumerate(branch.fields) if not branch.atoms[field.atom].counted}
     from_head = {i: _from_head(query, branch, field, dialect) for i, field in uncounted.items()}
-    if branch.absences or any(value is None for value in from_head.values()):
+    if branch.absences or len(branch.atoms) > _MOST_ATOMS or None in from_head.values():
         return None
     head = frozenset(branch.head).union(*(atom.variables for atom in branch.atoms if atom.counted))
     relations, checks = _reduced(branch, head)

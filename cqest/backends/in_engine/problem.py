@@ -88,21 +88,17 @@ class RankWalk:
     def run(self, n: int, rng: np.random.Generator, answers: bool) -> Trials:
         while len(self._weights) < n:
             self._make_trials(rng, answers)
-        (ranks, self._ranks), (weights, self._weights) = (
-            np.split(self._ranks, [n]),
-            np.split(self._weights, [n]),
-        )
+        ranks, self._ranks = np.split(self._ranks, [n])
+        weights, self._weights = np.split(self._weights, [n])
         return Trials(weights, self._space.unrank(ranks) if answers else None, n * self._trial_work)
 
     def _make_trials(self, rng: np.random.Generator, answers: bool) -> None:
-        """A sample asks whether a rank is an answer's. A count takes the mean of that over like ranks."""
+        """A sample asks whether a rank is an answer's. A count takes the mean of that over its root value."""
         ranks, weights = self._space.random_ranks(self._next, rng), np.empty(self._next)
         for branch, positions, own in self._space.split(ranks):
             weights[positions] = branch.taken_up(own) if answers else branch.shares(own)
-        self._ranks, self._weights = (
-            np.concatenate([self._ranks, ranks]),
-            np.concatenate([self._weights, weights]),
-        )
+        self._ranks = np.concatenate([self._ranks, ranks])
+        self._weights = np.concatenate([self._weights, weights])
         self._trial_work = self._scan_work / self._next + costs.ENGINE_TRIAL_WORK
         self._next = min(_MOST_TRIALS, _GROWTH * self._next)
 
@@ -129,6 +125,7 @@ class EngineProblem:
     def plans(self) -> list[EnginePlan]:
         return self._planned[1]
 
+    @property
     def is_cheap_to_run(self) -> bool:
         """Whether running the join costs about as little as the scans of a first round of trials."""
         return self._exact_work <= 2 * self._scan_work
@@ -141,7 +138,7 @@ class EngineProblem:
     def exact(self, budget: float) -> RankSpace | None:
         if self._exact or (budget < math.inf and self.is_summed):
             return self._space
-        if budget == math.inf or self.is_cheap_to_run() or self._exact_work <= budget:
+        if budget == math.inf or self.is_cheap_to_run or self._exact_work <= budget:
             return self._whole_space
         return None
 

@@ -1,9 +1,10 @@
-"""One statement as a series of named steps, which become its CTEs."""
+"""One statement as a series of steps, which become its CTEs and subqueries."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 from sqlglot import exp
 
@@ -26,8 +27,11 @@ def names(variables: Iterable[int]) -> list[str]:
 
 @dataclass(frozen=True)
 class Step:
+    """`table` is the FROM item that reads it."""
+
     name: str
     columns: tuple[str, ...]
+    table: Tree
 
     def __getitem__(self, column: str) -> Tree:
         return trees.column(column, self.name)
@@ -35,33 +39,34 @@ class Step:
     def take(self, columns: Iterable[str] | None = None) -> dict[str, Tree]:
         return {column: self[column] for column in (self.columns if columns is None else columns)}
 
-    @property
-    def table(self) -> Tree:
-        return exp.Table(this=exp.Identifier(this=self.name))
-
 
 class Statement:
-    """The engine keeps a step that is read twice, so each use of a relation gets a `scan` of its own."""
+    """The engine keeps a CTE that is read twice, so each use of a relation gets a `scan` of its own."""
 
     def __init__(self, plan: EnginePlan, dialect: Dialect, weights: Weights, draws: int = 0) -> None:
         self.plan, self.dialect, self.weights, self._draws = plan, dialect, weights, draws
         self._nullable = set(names(plan.nullable))
-        self._steps: list[exp.CTE] = []
+        self._names = (f"cq_step{number}" for number in count())
+        self._ctes: list[exp.CTE] = []
 
     def finish(self, last: Step) -> Tree:
-        return trees.changed(trees.select_all(last.table), with_=exp.With(expressions=self._steps))
+        return trees.changed(trees.select_all(last.table), with_=exp.With(expressions=self._ctes))
 
     def named(self, query: Tree, columns: Iterable[str], *, kept: bool = False) -> Step:
-        """A step that is `kept` is computed once, and the optimizer moves no join into it."""
-        step = Step(f"cq_step{len(self._steps)}", tuple(columns))
-        alias = exp.TableAlias(this=exp.Identifier(this=step.name))
-        self._steps.append(exp.CTE(this=query, alias=alias, materialized=kept or None))
-        return step
+        """A CTE. One that is `kept` is computed once, and the optimizer moves no join into it."""
+        name = exp.Identifier(this=next(self._names))
+        self._ctes.append(exp.CTE(this=query, alias=exp.TableAlias(this=name), materialized=kept or None))
+        return Step(name.name, tuple(columns), exp.Table(this=name))
 
     def select(
         self, columns: Mapping[str, Tree], *items: Tree, where: Tree | None = None, kept: bool = False
     ) -> Step:
-        return self.named(trees.select(_aliased(columns), items, where), columns, kept=kept)
+        """A subquery unless `kept`, since an engine is slow to plan very many CTEs."""
+        query = trees.select(_aliased(columns), items, where)
+        if kept:
+            return self.named(query, columns, kept=True)
+        name = next(self._names)
+        return Step(name, tuple(columns), trees.from_item(query, name))
 
     def draws(self, columns: Mapping[str, Tree], *items: Tree, where: Tree | None = None) -> Step:
         """At most a row for each draw. The LIMIT tells the optimizer, which then hashes the small side."""

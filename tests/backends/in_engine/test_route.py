@@ -1,9 +1,13 @@
 """When a call continues inside DuckDB, and the promises that it keeps there."""
 
+import gc
+
 import pyarrow as pa
 import pytest
 
 import cqest
+from cqest.api.in_engine import InEngine
+from cqest.encoding.columns import IntegerColumn
 from tests.backends.in_engine.forcing import in_engine
 from tests.graph_queries import PAIRS, PATHS, one, rows_in
 
@@ -26,6 +30,21 @@ def test_keys_that_do_not_fit(tight):
     sizes = "SELECT sum(n * n) FROM (SELECT count(*) AS n FROM big GROUP BY k, x, y)"
     found = cqest.estimate_cardinality(MANY, tight)
     assert (found.value, found.exact) == (one(tight, sizes), True)
+
+
+@pytest.mark.parametrize("call", [cqest.estimate_cardinality, cqest.sample_answers])
+def test_the_arrays_that_did_not_fit_are_freed_first(tight, monkeypatch, call):
+    def columns_alive(*_):
+        return sum(isinstance(found, IntegerColumn) for found in gc.get_objects())
+
+    monkeypatch.setattr(InEngine, "count", columns_alive)
+    monkeypatch.setattr(InEngine, "sample", columns_alive)
+    gc.collect()
+    gc.disable()
+    try:
+        assert columns_alive() == call(MANY, tight)
+    finally:
+        gc.enable()
 
 
 def test_a_prepared_query_cannot_go_back_to_the_tables(tight):
@@ -70,6 +89,12 @@ def test_a_statement_that_fails_leaves_the_query_to_duckdb(conn):
 def test_what_fits_neither_way(tight):
     with pytest.raises(cqest.LimitError, match="Nor could DuckDB"):
         cqest.estimate_cardinality("SELECT DISTINCT md5(range::VARCHAR) FROM range(100000000)", tight)
+
+
+def test_a_sample_that_does_not_fit(conn):
+    conn.execute("SET memory_limit = '100MiB'; CREATE TABLE t AS SELECT repeat('x', 20000) AS s")
+    with in_engine(), pytest.raises(cqest.LimitError, match="the sample needs"):
+        cqest.sample_answers("FROM t", conn, 10_000)
 
 
 def test_the_timeout_holds(conn):
