@@ -34,7 +34,7 @@ def outcomes(conn, seeds):
 
 def _outcome(conn, seed, query):
     try:
-        if query.sql != query.exact:
+        if query.sql != query.listing:
             conn.sql(query.sql, params=query.params)
         expected = _listed(conn, query)
     except duckdb.Error as error:
@@ -55,7 +55,7 @@ def _outcome(conn, seed, query):
 
 
 def _listed(conn, query):
-    return conn.sql(query.exact, params=query.params).to_arrow_table()
+    return conn.sql(query.listing, params=query.params).to_arrow_table()
 
 
 def _difference(conn, query, expected):
