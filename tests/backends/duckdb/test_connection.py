@@ -12,6 +12,7 @@ import pytest
 
 from cqest.backends.duckdb import client, open_session, private_api, public_api
 from cqest.model.errors import CqestError, LimitError, QueryError, UnsupportedError
+from cqest.runtime import internals
 from cqest.runtime.control import Control
 from tests.backends.duckdb.queries import atom, load, query
 
@@ -253,7 +254,8 @@ def test_a_relation_brings_its_connection_parameters_and_frames(conn):
     with open_session(None, Control()) as session:
         translated = session.translate(relation(), None, rows=True)
         gc.collect()
-        assert [atom.rows for atom in session.load(translated).coded.branches[0].atoms] == [2, 3]
+        sizes = [atom.rows for atom in session.load(translated).coded.branches[0].atoms]
+        assert sizes == ([2, 3] if internals.ALLOWED else [1])  # Without them, DuckDB runs this join.
     with (
         pytest.raises(ValueError, match="another connection"),
         open_session(conn.cursor(), Control()) as session,
