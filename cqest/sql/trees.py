@@ -7,7 +7,7 @@ Calls are `exp.Anonymous`, which sqlglot prints as they are. Operands are bracke
 from __future__ import annotations
 
 import string
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -198,7 +198,8 @@ def select_all(*items: Tree) -> exp.Select:
 def changed(tree: Tree, **arguments: Any) -> Tree:
     """A node like `tree`, with its `meta`, but for these arguments."""
     new = type(tree)(**{**tree.args, **arguments})
-    new.meta.update(tree.meta)
+    if meta := tree.meta:
+        new.meta.update(meta)
     return new
 
 
@@ -207,16 +208,18 @@ def clauses(tree: Tree) -> set[str]:
     return {name for name, value in tree.args.items() if value}
 
 
-def children(tree: Tree) -> Iterator[Tree]:
+def children(tree: Tree) -> list[Tree]:
+    found = []
     for value in tree.args.values():
-        if type(value) is list:
-            yield from (member for member in value if isinstance(member, exp.Expr))
-        elif isinstance(value, exp.Expr):
-            yield value
+        if isinstance(value, exp.Expr):
+            found.append(value)
+        elif value and type(value) is list:
+            found += [member for member in value if isinstance(member, exp.Expr)]
+    return found
 
 
 def nodes(tree: Tree, stop: tuple[type, ...] = ()) -> list[Tree]:
-    """The tree's nodes, without what lies below a node of a class in `stop`."""
+    """The tree's nodes level by level, without what lies below a node of a class in `stop`."""
     found = [tree]
     for node in found:
         if not node.is_primitive and not isinstance(node, stop):

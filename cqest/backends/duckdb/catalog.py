@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import pairwise
 from pathlib import PureWindowsPath
 
 from sqlglot import exp
@@ -16,7 +17,6 @@ from cqest.backends.duckdb.reading import statement, tokens
 from cqest.backends.duckdb.schemas import SCHEMAS, schema_paths
 from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.model.errors import QueryError
-from cqest.model.query import ROW
 from cqest.sql import trees
 from cqest.sql.catalog import Band, ColumnInfo, Edge, Function, Path, Relation, Statement, View
 from cqest.sql.trees import Tree
@@ -27,6 +27,7 @@ FROM system.main.duckdb_views() WHERE NOT internal AND sql <> '' ORDER BY tempor
 """
 _TEMPORARY = ("temp", "main")
 _ROW_ID = "rowid"
+_PROBE = "cq_row_id"
 _TEXT = {exp.DType.VARCHAR, exp.DType.JSON}
 
 
@@ -40,9 +41,14 @@ class DuckDBCatalog:
         self, snapshot: Snapshot, parameters: Mapping[str, object], bound: dict[str, Signature]
     ) -> None:
         self._snapshot, self._parameters, self._bound = snapshot, parameters, bound
+        self._probed: dict[Path, tuple[ColumnInfo, ...]] = {}
+        self._unprobed: list[Path] = []
 
     def read(self, sql: str) -> Statement | None:
-        return statement.read(self._snapshot.client, sql)
+        found = statement.read(self._snapshot.client, sql)
+        if found and sql in self._bound:  # One bind for all its tables is quicker than one for each.
+            self._unprobed = [path for path in found.tables if trees.fold(path[-1]) not in found.ctes]
+        return found
 
     def embedded(self, sql: str) -> Tree:
         return tokens.embedded(self._snapshot.client, sql)
@@ -73,14 +79,19 @@ class DuckDBCatalog:
             # A view looks for a table among the temporary ones, and then in its own schema.
             places = [_TEMPORARY, home] if len(path) == 1 else []
             return next(filter(None, (self.relation((*place, *path), None) for place in places)), None)
-        folded = tuple(map(trees.fold, path))
-        # Only a stored table has a `rowid`, and asking for that is far quicker than listing the views.
-        columns = self._columns_of(folded, trees.column(_ROW_ID))
-        if columns and all(trees.fold(column.name) != _ROW_ID for column in columns[1:]):
-            return Relation(_table(folded), folded[-1], columns[1:], row_id=columns[0])
-        if (columns := self._columns_of(path)) is None:
+        if path not in self._probed:
+            self._probe(*dict.fromkeys([*self._unprobed, path]))
+            self._unprobed.clear()
+        if path not in self._probed:
+            self._probe(path)
+        if (probed := self._probed.get(path)) is None:
             return None
-        view = self._view(folded) if all(trees.fold(column.name) != _ROW_ID for column in columns) else None
+        columns, row_id, folded = probed[:-2], probed[-1], tuple(map(trees.fold, path))
+        if any(trees.fold(column.name) == _ROW_ID for column in columns):
+            return Relation(_table(path), folded[-1], columns)
+        if row_id.type.this is exp.DType.BIGINT:
+            return Relation(_table(folded), folded[-1], columns, row_id._replace(name=_ROW_ID))
+        view = self._view(folded)
         alias = folded[-1] if view else PureWindowsPath(folded[-1]).name.partition(".")[0]
         return Relation(_table(path), alias, columns, view=view if view and not _only_scans(view) else None)
 
@@ -104,8 +115,13 @@ class DuckDBCatalog:
         columns = self.columns(write(trees.select([constant])))
         return columns[0] if columns else None
 
-    def _columns_of(self, path: Path, *first: Tree) -> tuple[ColumnInfo, ...] | None:
-        return self.columns(write(trees.select([*first, exp.Star()], [trees.from_item(_table(path), ROW)])))
+    def _probe(self, *paths: Path) -> None:
+        columns = self.columns(_probing_query(paths)) or ()
+        ends = [at + 1 for at, column in enumerate(columns) if column.name == _PROBE]
+        if len(ends) == len(paths):
+            self._probed |= {
+                path: columns[a:b] for path, (a, b) in zip(paths, pairwise([0, *ends]), strict=True)
+            }
 
     def _view(self, path: Path) -> View | None:
         """The view that a name means, where that is beyond doubt."""
@@ -132,6 +148,16 @@ class DuckDBCatalog:
     @cached_property
     def _functions(self) -> dict[str, Function]:
         return functions.listed(self._snapshot.rows(functions.LISTING))
+
+
+@lru_cache(maxsize=256)
+def _probing_query(paths: tuple[Path, ...]) -> str:
+    """Each source's columns and two more. The last is a BIGINT only for a stored table, which has row ids.
+
+    That is far quicker than listing the views.
+    """
+    outputs = [exp.Star(), trees.aliased(exp.true(), _ROW_ID), trees.aliased(trees.column(_ROW_ID), _PROBE)]
+    return write(trees.select_all(*(exp.Subquery(this=trees.select(outputs, [_table(p)])) for p in paths)))
 
 
 def _table(path: Path) -> exp.Table:

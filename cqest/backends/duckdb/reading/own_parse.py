@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 COLUMN_MARK = "cq_ref_"
 """Goes before each name that sqlglot takes for a column, to show whether DuckDB does too."""
 
-_SERIALIZE = "SELECT system.main.json_serialize_sql($1::VARCHAR)"
+_SERIALIZE = "SELECT system.main.json_serialize_sql($1::VARCHAR, skip_null := true, skip_default := true)"
 _DESERIALIZE = "SELECT system.main.json_deserialize_sql($1::JSON)"
 _NOWHERE = 2**64 - 1
 _DEEPEST_JSON = 6_000
@@ -112,12 +112,12 @@ def _without_spellings(query: Node) -> Node:
     def visit(node: Node) -> Node:
         node.pop("is_operator", None)
         if node.get("name") and "expression" in node:  # A named argument repeats its name as an alias.
-            node["expression"]["alias"] = ""
+            node["expression"].pop("alias", None)
         if node.get("type") == "SUBQUERY" and node.get("alias") == "valueslist":
             values = node["subquery"]["node"].get("from_table", {})
-            if values.get("type") == "EXPRESSION_LIST" and not node["column_name_alias"]:
+            if values.get("type") == "EXPRESSION_LIST" and not node.get("column_name_alias"):
                 return values
-        return node
+        return {key: value for key, value in node.items() if value != []}
 
     return json.loads(json.dumps(query), object_hook=visit)
 

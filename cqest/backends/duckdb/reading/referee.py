@@ -13,10 +13,11 @@ from cqest.backends.duckdb.reading.guided import guided_parse
 from cqest.backends.duckdb.reading.own_parse import COLUMN_MARK, Node, Parse
 from cqest.sql import trees
 from cqest.sql.syntax.calls import lambda_variables
-from cqest.sql.syntax.limits import check_depth
+from cqest.sql.syntax.limits import MAX_TREE_DEPTH, check_depth
 from cqest.sql.syntax.normal_form import normal_form
 from cqest.sql.trees import Tree
 
+_TAKE_ANY_VALUE = (exp.Binary, exp.Between, exp.In, exp.Anonymous, exp.Paren, exp.Alias, exp.Select)
 _KEPT_OPERATORS = frozenset({"+", "-", "*", "/", "%", "||", "~~", "~~*"})
 
 
@@ -24,8 +25,7 @@ def read_as_written(client: Client, sql: str, own: Parse, meant: Node | None = N
     """The tree of `sql`, whose parse is `own`, if it means the query `meant`, or else what `sql` does."""
     try:
         tree = normal_form(guided_parse(sql, own))
-        check_depth(tree)
-        printed = write(trees.rewritten(tree, _marked))
+        printed = _with_marked_columns(tree)
     except Exception:  # Besides its own errors, sqlglot raises others on what it misreads.
         return None
     again = own_parse.parse(client, printed, marked=True)
@@ -43,17 +43,29 @@ def read_respelled(client: Client, query: Node) -> Tree | None:
     return read_as_written(client, sql, own, query) if sql and own else None
 
 
-def _marked(node: Tree) -> Tree | None:
-    """A column goes in brackets, which shows that any value may take its place."""
-    if type(node) is exp.Column and type(node.this) is exp.Identifier:
-        first = next(part for part in ("catalog", "db", "table", "this") if node.args.get(part))
-        return exp.Paren(
-            this=exp.Column(**{**node.args, first: trees.quoted(COLUMN_MARK + node.text(first))})
-        )
-    if type(node) is exp.Star:
-        replaced = [trees.rewritten(entry, _marked) for entry in node.args.get("replace") or ()]
-        return trees.changed(node, replace=replaced)
-    return None
+def _with_marked_columns(tree: Tree) -> str:
+    """The tree is still this call's own, so it may be changed, and its nodes know their parents."""
+    nodes = trees.nodes(tree)
+    if nodes[-1].depth > MAX_TREE_DEPTH:
+        check_depth(tree)
+    names = []
+    for node in nodes:
+        if type(node) is exp.Column and type(node.this) is exp.Identifier and not _is_in_star(node):
+            names.append(next(filter(None, map(node.args.get, ("catalog", "db", "table", "this")))).args)
+            # Brackets show that any value may take the column's place.
+            if not isinstance(node.parent, _TAKE_ANY_VALUE) or node.arg_key == "field":
+                node.replace(bracketed := exp.Paren())
+                bracketed.set("this", node)
+    for name in names:
+        name["this"] = COLUMN_MARK + name["this"]
+    printed = write(tree)
+    for name in names:
+        name["this"] = name["this"].removeprefix(COLUMN_MARK)
+    return printed
+
+
+def _is_in_star(column: exp.Column) -> bool:
+    return column.arg_key == "except_" or (column.parent is not None and column.parent.arg_key == "rename")
 
 
 def _unmarked_names(tree: Tree) -> set[str]:
@@ -67,5 +79,5 @@ def _with_operators_as_calls(query: Node) -> Node:
     query = copy.deepcopy(query)
     for node in own_parse.descendants(query):
         if node.get("is_operator") and node["function_name"] not in _KEPT_OPERATORS:
-            node["is_operator"] = False
+            del node["is_operator"]
     return query

@@ -45,9 +45,14 @@ def read_around_subqueries(client: Client, query: Node) -> Tree | None:
 
 def outline(client: Client, query: Node) -> tuple[Tree, bool]:
     """A SELECT that shows only what `query` aggregates, and whether that surely means what `query` does."""
-    if query["type"] != "SELECT_NODE" or query["having"] or query["qualify"] or query["group_sets"]:
+    if (
+        query["type"] != "SELECT_NODE"
+        or query.get("having")
+        or query.get("qualify")
+        or query.get("group_sets")
+    ):
         return trees.verbatim(""), True
-    limits = [modifier for modifier in query["modifiers"] if "LIMIT" in modifier["type"]]
+    limits = [modifier for modifier in query.get("modifiers", ()) if "LIMIT" in modifier["type"]]
     bare = _parsed(client, f"SELECT {_PART} WHERE {_PART}")
     holes = {name: bare[name] for name in ("select_list", "where_clause")}
     text = own_parse.spelling(
@@ -63,27 +68,28 @@ def outline(client: Client, query: Node) -> tuple[Tree, bool]:
     def shown(node: Node) -> Tree:
         if node["class"] == "CAST":
             type_ = write(spelled(node | {"child": bare["where_clause"]})).partition(" AS ")[2][:-1]
-            kind = exp.TryCast if node["try_cast"] else exp.Cast
+            kind = exp.TryCast if node.get("try_cast") else exp.Cast
             return kind(this=shown(node["child"]), to=trees.named_type(type_))
         if node["class"] != "FUNCTION" or node["function_name"] not in ("count", "count_star", "row"):
             return spelled(node)
-        arguments = [shown(argument["expression"]) for argument in node["arguments"]]
+        arguments = [shown(argument["expression"]) for argument in node.get("arguments", ())]
         call = trees.call(
-            node["function_name"], *([exp.Distinct(expressions=arguments)] * node["distinct"] or arguments)
+            node["function_name"],
+            *([exp.Distinct(expressions=arguments)] * node.get("distinct") or arguments),
         )
         return (
             exp.Filter(this=call, expression=exp.Where(this=spelled(node["filter"])))
-            if node["filter"]
+            if node.get("filter")
             else call
         )
 
     select = exp.Select(
         with_=trees.verbatim(before) if before else None,
         expressions=[
-            trees.aliased(shown(n), n["alias"]) if n["alias"] else shown(n) for n in query["select_list"]
+            trees.aliased(shown(n), n["alias"]) if n.get("alias") else shown(n) for n in query["select_list"]
         ],
         from_=exp.From(this=trees.verbatim(source.removeprefix(" FROM "))) if source else None,
-        where=exp.Where(this=spelled(query["where_clause"])) if query["where_clause"] else None,
+        where=exp.Where(this=spelled(query["where_clause"])) if query.get("where_clause") else None,
         sample=trees.verbatim(after) if after else None,
     )
     again = own_parse.parse(client, write(select))
@@ -93,8 +99,8 @@ def outline(client: Client, query: Node) -> tuple[Tree, bool]:
     for modifier in limits:
         if modifier["type"] != "LIMIT_MODIFIER":
             return trees.verbatim(""), True
-        select.set("limit", modifier["limit"] and exp.Limit(expression=spelled(modifier["limit"])))
-        select.set("offset", modifier["offset"] and exp.Offset(expression=spelled(modifier["offset"])))
+        select.set("limit", modifier.get("limit") and exp.Limit(expression=spelled(modifier["limit"])))
+        select.set("offset", modifier.get("offset") and exp.Offset(expression=spelled(modifier["offset"])))
     if query["aggregate_handling"] != "STANDARD_HANDLING":
         select.set("group", exp.Group(all=True))
     return select, is_sure

@@ -38,11 +38,11 @@ def read(client: Client, sql: str) -> Statement | None:
         ),
         tables=tuple({tuple(n["qualified_name"]["path"]): 0 for n in nodes if n["type"] == "BASE_TABLE"}),
         ctes=frozenset(
-            trees.fold(cte["key"]) for n in nodes if "cte_map" in n for cte in n["cte_map"]["map"]
+            trees.fold(cte["key"]) for n in nodes if "cte_map" in n for cte in n["cte_map"].get("map", ())
         ),
         queries_in_strings=tuple(text for call in calls for text in _queries_in_strings(call)),
         has_unseeded_sample=any(node.get("sample") and node["sample"]["seed"] < 0 for node in nodes),
-        has_column_patterns=any(node["type"] == "STAR" and node["columns"] for node in nodes),
+        has_column_patterns=any(node["type"] == "STAR" and node.get("columns") for node in nodes),
     )
     # DuckDB's own spelling may depend on the connection's settings, so only the user's is remembered.
     if as_written and len(sql) <= _LONGEST_REMEMBERED:
@@ -59,4 +59,4 @@ def _queries_in_strings(call: Node) -> list[str]:
         if prefix is not None
         else []
     )
-    return [f"{prefix}{literal['text']}" for literal in literals if literal["kind"] == "STRING"]
+    return [f"{prefix}{literal.get('text', '')}" for literal in literals if literal["kind"] == "STRING"]
