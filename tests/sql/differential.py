@@ -5,9 +5,10 @@ from typing import NamedTuple
 import duckdb
 
 from cqest import CqestError
+from cqest.sql.syntax.clauses import UNREAD
 from tests.sql.awkward_data import create_tables
 from tests.sql.generator import generate
-from tests.sql.oracle import difference
+from tests.sql.oracle import difference, fallbacks, translated
 
 QUERIES_PER_DATABASE = 50
 MOST_ANSWERS = 2_000
@@ -34,8 +35,7 @@ def outcomes(conn, seeds):
 
 def _outcome(conn, seed, query):
     try:
-        if query.sql != query.listing:
-            conn.sql(query.sql, params=query.params)
+        conn.sql(query.sql, params=query.params)
         expected = _listed(conn, query)
     except duckdb.Error as error:
         return Outcome(seed, query.sql, "skipped", str(error))
@@ -54,12 +54,21 @@ def _outcome(conn, seed, query):
     return Outcome(seed, query.sql, "optimizer" if agrees else "different", detail, expected.num_rows)
 
 
+def _needless_fallback(conn, query):
+    """sqlglot must read every generated query, and a fast one needs DuckDB for its scans alone."""
+    reasons = fallbacks(translated(conn, query.sql, query.params))
+    is_fast = query.is_fast and conn.sql("SELECT current_setting('default_collation')").fetchall() == [("",)]
+    return f"fell back: {reasons}" if reasons and (is_fast or UNREAD in str(reasons)) else None
+
+
 def _listed(conn, query):
     return conn.sql(query.listing, params=query.params).to_arrow_table()
 
 
 def _difference(conn, query, expected):
     try:
-        return difference(conn, query.sql, expected, query.params)
+        return difference(conn, query.sql, expected, query.params, query.listing) or _needless_fallback(
+            conn, query
+        )
     except CqestError as error:
         return f"{type(error).__name__}: {error}"

@@ -3,7 +3,8 @@
 import random
 from typing import NamedTuple
 
-from tests.sql.awkward_data import COLUMNS
+from tests.sql.awkward_data import COLUMNS, TABLE_ROWS
+from tests.sql.respelling import respelled
 
 LITERALS = {
     "int": ["1", "2", "0"],
@@ -15,6 +16,7 @@ LITERALS = {
     "flag": ["true"],
     "list": ["[1]"],
 }
+PLAIN_COLUMNS = ("i", "j", "k", "big", "v", "Größe x", "day", "id", "flag", "bytes")
 JOINS = (
     ["JOIN"] * 6 + ["LEFT JOIN"] * 4 + ["RIGHT JOIN", "SEMI JOIN", "ANTI JOIN", "FULL JOIN", ",", ",", ","]
 )
@@ -33,27 +35,34 @@ class Table(NamedTuple):
 
 
 class Generated(NamedTuple):
-    """`listing` returns the things that `sql` counts."""
+    """`listing` returns the things that `sql` counts. If `is_fast`, none of its forms needs a fallback."""
 
     sql: str
     listing: str
     params: dict[str, object] | None
+    is_fast: bool
 
 
 def generate(schema, seed):
-    return _Generator(schema, random.Random(f"query {seed}")).statement()
+    query = _Generator(schema, random.Random(f"query {seed}")).statement()
+    return query._replace(sql=respelled(query.sql, seed))
 
 
 class _Generator:
     def __init__(self, schema, rng):
         self.rng = rng
         self.names = 0
+        self.is_fast = self.chance(0.35)
         self.params = {}
-        self.tables = [Table(name, {c: _family(c) for c in columns}) for name, columns in schema.items()]
+        self.tables = [Table(name, _families(columns, self.is_fast)) for name, columns in schema.items()]
         self.tables += [table for table in self.tables if table.sql in "rstw"] * 9
 
     def chance(self, probability):
         return self.rng.random() < probability
+
+    def slow_chance(self, probability):
+        """For a form of which docs/sql.md says that DuckDB may evaluate a part."""
+        return not self.is_fast and self.chance(probability)
 
     def name(self, prefix):
         self.names += 1
@@ -62,7 +71,7 @@ class _Generator:
     def statement(self):
         ctes = []
         while self.chance(0.1) and len(ctes) < 2:
-            name, query = self.name("c"), self.query(1)
+            name, query = self.name("c"), self.subquery(1)
             ctes.append(f"{name} AS ({query.sql})")
             self.tables += [Table(name, query.columns)] * 20
         prefix = f"WITH {', '.join(ctes)} " if ctes else ""
@@ -72,7 +81,7 @@ class _Generator:
                 f"{sql} ORDER BY ALL LIMIT {self.rng.choice([0, 2, 50])} OFFSET {self.rng.randrange(3)}"
             )
         used = {name: value for name, value in self.params.items() if f"${name} " in prefix + sql}
-        return Generated(prefix + sql, prefix + listing, used or None)
+        return Generated(prefix + sql, prefix + listing, used or None, self.is_fast)
 
     def aggregate(self):
         source, values = self.source(2)
@@ -92,11 +101,18 @@ class _Generator:
             ]
         )
 
+    def subquery(self, depth):
+        query = self.select(depth) if self.is_fast else self.query(depth)
+        self.is_fast &= " OR " not in query.sql and "LEFT" not in query.sql  # These may make a UNION.
+        return query
+
     def query(self, depth):
         first = self.select(depth)
         sql = first.sql
         while self.chance(0.12):
-            operator = self.rng.choice(["UNION"] * 5 + ["UNION ALL"] * 4 + ["EXCEPT", "INTERSECT"])
+            operator = self.rng.choice(
+                ["EXCEPT", "INTERSECT"] if self.slow_chance(0.2) else ["UNION", "UNION ALL"]
+            )
             other = self.select(depth - 1, list(first.columns.values())).sql
             sql = f"({sql}) {operator} ({other})" if self.chance(0.15) else f"{sql} {operator} {other}"
         return Table(sql, first.columns)
@@ -112,12 +128,13 @@ class _Generator:
         style = self.rng.choice(
             ["plain"] * 8 + ["distinct"] * 7 + ["group"] * 3 + ["window", "scalar", "star"]
         )
+        style = "plain" if self.is_fast and style in ("window", "scalar") else style
         tail = ""
         if style == "group":
             keys = [str(position + 1) for position in range(len(outputs))]
             keys += [self.rng.choice(values).sql] * self.chance(0.3)
-            tail = f" GROUP BY {', '.join(keys)}" + " HAVING count(*) > 1" * self.chance(0.15)
-            outputs += [Value("count(*)", "int")] * (not families and self.chance(0.4))
+            tail = f" GROUP BY {', '.join(keys)}" + " HAVING count(*) > 1" * self.slow_chance(0.15)
+            outputs += [Value("count(*)", "int")] * (not families and self.slow_chance(0.4))
         elif style == "window" and not families:
             outputs.append(Value(f"count(*) OVER (PARTITION BY {self.rng.choice(values).sql})", "int"))
         elif style == "scalar" and not families:
@@ -134,10 +151,12 @@ class _Generator:
         sql = f"SELECT {'DISTINCT ' * (style == 'distinct')}{listed} FROM {source}{where}{tail}"
         return Table(sql, {name: output.family for output, name in zip(outputs, names, strict=True)})
 
-    def item(self, depth):
+    def item(self, depth, *, stored=False):
         alias = self.name("a")
-        if depth > 0 and self.chance(0.14):
-            query = self.query(depth - 1)
+        if stored:
+            table = self.rng.choice([table for table in self.tables if table.sql in TABLE_ROWS])
+        elif depth > 0 and self.chance(0.14):
+            query = self.subquery(depth - 1)
             table = Table(f"({query.sql})", query.columns)
         else:
             table = self.rng.choice(self.tables)
@@ -147,15 +166,19 @@ class _Generator:
         ]
         return f"{table.sql} {alias}", values
 
-    def source(self, depth):
-        sql, values = self.item(depth)
+    def source(self, depth, *, stored=False):
+        sql, values = self.item(depth, stored=stored)
+        if stored:
+            return sql, values
         joined = values  # What an ON may read: the items since the last comma.
         for step in range(
             self.rng.choice([0, 1, 1, 1, 1, 1, 2, 2, 3] if depth > 1 else [0, 0, 0, 0, 1, 1, 1, 2])
         ):
             join = self.rng.choice(JOINS)
-            item, own = self.item(depth)
-            if join == "," and self.chance(0.12):
+            join = "JOIN" if self.is_fast and join in ("RIGHT JOIN", "FULL JOIN") else join
+            is_lookup = self.is_fast and join in ("LEFT JOIN", "ANTI JOIN", "SEMI JOIN")
+            item, own = self.item(depth, stored=is_lookup)
+            if join == "," and self.slow_chance(0.12):
                 alias, value = self.name("a"), self.value(values, "int").sql
                 item = self.rng.choice(
                     [
@@ -164,20 +187,21 @@ class _Generator:
                     ]
                 )
                 own = [Value(f"{alias}.i", "int")]
-            elif self.chance(0.06):
-                other, more = self.item(0)
+            elif not is_lookup and self.chance(0.06):
+                other, more = self.item(0, stored=self.is_fast)
                 kind = self.rng.choice(["JOIN", "LEFT JOIN"])
                 item, own = f"({item} {kind} {other} ON {self.comparison(own, more, '=')})", own + more
             if join == ",":
                 sql, joined = f"{sql}, {item}", []
             elif self.chance(0.5 if "USING" in sql else 0.04 if step else 0.15):
+                self.is_fast &= sql.count(" JOIN ") == sql.count(" USING ")  # Or else `i` is ambiguous.
                 sql += f" {join} {item} USING ({self.rng.choice(['i', 'i', 'i', 'i, k'])})"
-                own = own + [Value("i", "int")] * self.chance(0.5)
+                own = own + [Value("i", "int")] * self.slow_chance(0.5)
             elif not step and self.chance(0.03):
                 sql += f" NATURAL {join} {item}"
             else:
-                on = [self.comparison(joined, own, "=" if self.chance(0.8) else None)]
-                while self.chance(0.18):
+                on = [self.comparison(joined, own, "=" if is_lookup or self.chance(0.8) else None)]
+                while not is_lookup and self.chance(0.18):
                     on.append(self.condition(self.rng.choice([own, joined, joined + own]), 0))
                 sql += f" {join} {item} ON {' AND '.join(on)}"
             if join not in ("SEMI JOIN", "ANTI JOIN"):
@@ -185,9 +209,12 @@ class _Generator:
         return sql, values
 
     def where(self, values, depth):
-        return " AND ".join(
-            self.condition(values, depth) for _ in range(self.rng.choice([1, 1, 1, 1, 1, 1, 2, 2, 3]))
-        )
+        terms = [self.condition(values, depth) for _ in range(self.rng.choice([1, 1, 1, 1, 1, 1, 2, 2, 3]))]
+        return self.bracketed(" AND ".join(map(self.bracketed, terms)))
+
+    def bracketed(self, sql):
+        depth = self.rng.choice([0] * 12 + [1, 1, 3])
+        return "(" * depth + sql + ")" * depth
 
     def condition(self, values, depth):
         value, kind = self.value(values), self.rng.random()
@@ -201,23 +228,25 @@ class _Generator:
             low, high = (self.value(values, value.family).sql for _ in range(2))
             return f"{value.sql} {'NOT ' * self.chance(0.2)}BETWEEN {low} AND {high}"
         if kind < 0.70:
-            return f"({self.where(values, 0)} OR {self.condition(values, depth - 1)})"
+            return f"({self.where(values, 0)} OR {self.condition(values, 0 if self.is_fast else depth - 1)})"
         if kind < 0.74 or depth < 1:
             return (
                 f"NOT ({self.comparison(values, values)})"
                 if self.chance(0.4)
                 else self.comparison(values, values)
             )
-        if kind < 0.78:
+        if kind < 0.78 and not self.is_fast:
             return f"{self.value(values, 'int').sql} <= {self.scalar(values)}"
-        source, inner = self.source(depth - 1)
-        tests = [self.comparison(values, inner, "=" if self.chance(0.75) else None)]
-        tests += [self.condition(inner + values * self.chance(0.5), depth - 1)] * self.chance(0.4)
         negation = "NOT " * self.chance(0.5)
+        source, inner = self.source(depth - 1, stored=self.is_fast)
+        tests = [self.comparison(values, inner, None if self.slow_chance(0.25) else "=")]
+        tests += [
+            self.condition(inner + values * self.slow_chance(0.5), 0 if self.is_fast else depth - 1)
+        ] * self.chance(0.4)
         if kind < 0.89:
             return f"{negation}EXISTS (SELECT 1 FROM {source} WHERE {' AND '.join(tests)})"
         where = f" WHERE {' AND '.join(tests)}" if self.chance(0.4) else ""
-        if self.chance(0.15):
+        if self.slow_chance(0.15):
             row, members = (", ".join(self.value(side, "int").sql for _ in "ab") for side in (values, inner))
             return f"({row}) {negation}IN (SELECT {members} FROM {source}{where})"
         member = "DISTINCT " * self.chance(0.2) + self.value(inner, value.family).sql
@@ -239,16 +268,18 @@ class _Generator:
             digits = [value for value in rights if value.family == "digits"]
             right = digits[0] if digits and left.family == "int" and self.chance(0.3) else right
             operator = "IS NOT DISTINCT FROM" if self.chance(0.12) else "="
-        return f"{left.sql} {operator} {right.sql}"
+        return f"{self.bracketed(left.sql)} {operator} {self.bracketed(right.sql)}"
 
     def value(self, values, family=None):
         wanted = ("number", "int") if family == "number" else (family,)
         fitting = [value for value in values if family is None or value.family in wanted]
-        if not fitting or self.chance(0.02):
+        if not fitting or self.slow_chance(0.03):
+            self.is_fast = False
             return Value(self.literal(family or "int"), family or "int")
         value, other = self.rng.choice(fitting), self.rng.choice(fitting)
         if not self.chance(0.15):
             return value
+        other = value if self.is_fast else other  # DISTINCT over an expression of two tables is slow.
         forms = ["coalesce({0}, {1})"] * (other.family == value.family)
         if value.family == "int":
             forms += [
@@ -274,5 +305,9 @@ class _Generator:
         return self.rng.choice(LITERALS.get(family, ["NULL"]))
 
 
-def _family(column):
-    return "int" if column in ("i", "j", "k") else COLUMNS[column][1]
+def _families(columns, only_plain):
+    return {
+        column: "int" if column in ("i", "j", "k") else COLUMNS[column][1]
+        for column in columns
+        if column in PLAIN_COLUMNS or not only_plain
+    }

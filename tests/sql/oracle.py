@@ -3,8 +3,11 @@
 import math
 import re
 from collections import Counter
+from contextlib import suppress
 
+import duckdb
 import pyarrow as pa
+import pyarrow.compute as pc
 
 import cqest
 from cqest.backends.duckdb import open_session
@@ -26,8 +29,11 @@ def fallbacks(query):
     return {atom.name: atom.fallback for atom in atoms if atom.fallback}
 
 
-def difference(conn, sql, expected, params=None):
-    """What is wrong with cqest's results for `sql`, given an Arrow table of the answers. None if nothing."""
+def difference(conn, sql, expected, params=None, listing=None):
+    """What is wrong with cqest's results for `sql`, given an Arrow table of the answers. None if nothing.
+
+    `listing` is the query that gave the table, if that is not `sql`.
+    """
     count = cqest.estimate_cardinality(sql, conn, params=params, epsilon=0)
     if (count.value, count.exact) != (expected.num_rows, True):
         return f"counted {count.value}, but there are {expected.num_rows}"
@@ -35,15 +41,32 @@ def difference(conn, sql, expected, params=None):
     if sample.schema.types != expected.schema.types:
         return f"sampled the types {sample.schema.types}, but they are {expected.schema.types}"
     # Where equal values are merged, DuckDB may keep any one of them.
-    loosely = bool(_MERGES.search(sql))
+    loosely = bool(_MERGES.search(listing or sql))
     got, wanted = _rows(sample, loosely), _rows(expected, loosely)
+    if got != wanted and loosely:
+        caseless = _caseless_columns(conn, listing or sql, params, expected)
+        got, wanted = _rows(sample, loosely, caseless), _rows(expected, loosely, caseless)
     if got != wanted:
         return f"sampled {list(got - wanted)[:3]} in place of {list(wanted - got)[:3]}"
     return None
 
 
-def _rows(table, loosely):
-    columns = [[_comparable(value, loosely) for value in column.to_pylist()] for column in table.columns]
+def _caseless_columns(conn, sql, params, table):
+    """Those of text in which DuckDB itself takes 'a' for 'A'."""
+    names = ", ".join(f"c{index}" for index in range(table.num_columns))
+    caseless = set()
+    for index, type_ in enumerate(table.schema.types):
+        if pa.types.is_string(type_):
+            no_value = f"(SELECT c{index} FROM ({sql.strip().rstrip(';')}\n) t({names}) LIMIT 0)"
+            with suppress(duckdb.ConversionException):  # A UUID is no text.
+                if conn.execute(f"SELECT coalesce({no_value}, 'a') = 'A'", params).fetchall()[0][0]:
+                    caseless.add(index)
+    return caseless
+
+
+def _rows(table, loosely, caseless=()):
+    table = [pc.utf8_lower(column) if at in caseless else column for at, column in enumerate(table.columns)]
+    columns = [[_comparable(value, loosely) for value in column.to_pylist()] for column in table]
     return Counter(zip(*columns, strict=True))
 
 
@@ -60,4 +83,4 @@ def _comparable(value, loosely):
         return tuple(
             _comparable(part, loosely) for part in (value.items() if isinstance(value, dict) else value)
         )
-    return value.lower() if loosely and isinstance(value, str) else value
+    return value

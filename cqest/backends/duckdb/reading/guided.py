@@ -52,6 +52,8 @@ class _Guide:
         at = 0
         while at < len(self._tokens):
             token = self._tokens[at]
+            if token.token_type == TokenType.VAR and not (token.text.isascii() and token.text.isidentifier()):
+                token.token_type = TokenType.IDENTIFIER  # In quotes, an invisible space in it cannot hide.
             # A comment is how a token can leave a mark on the tree.
             is_last = token.text.upper() == "LAST" and self._tokens[at - 1].text.upper() == "NULLS"
             token.comments = [_NULLS_LAST] if is_last else []
