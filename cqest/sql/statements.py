@@ -34,18 +34,17 @@ def joined_rows(
     limit: int | None,
 ) -> Tree:
     """The join's rows, with a column `INPUT` for each of `variables`, and `FIELD` for each of `fields`."""
-    first: dict[int, Binding] = {}
-    items, conditions = [], []
+    bound, items, columns = set[int](), [], []
     for index, atom in atoms.items():
         read = [trees.aliased(f.value, FIELD.format(i)) for i, f in fields.items() if f.atom == index]
-        item, matches = _matching(atom, f"a{index}", first, read)
+        item, own = _item(atom, f"a{index}", bound, list(read))
         items.append(item)
-        conditions += matches
-    conditions += map(_condition, checks)
+        columns += own
+    conditions = [*_matches(columns), *map(_condition, checks)]
     for index, test in enumerate(tests):
-        item, matches = _matching(test.atom, f"t{index}", dict(first), [])
+        item, own = _item(test.atom, f"t{index}", set(bound), [])
         rows = trees.select(
-            [trees.number(1)], [item], trees.all_of([*matches, *map(_condition, test.checks)])
+            [trees.number(1)], [item], trees.all_of([*_matches(own), *map(_condition, test.checks)])
         )
         conditions.append(trees.negation(exp.Exists(this=rows)) if test.negated else exp.Exists(this=rows))
     outputs = [*map(_variable, variables), *(trees.column(FIELD.format(i)) for i in fields)]
@@ -56,21 +55,25 @@ def variables_of(check: Check) -> tuple[int, ...]:
     return (check.left, check.right) if isinstance(check, Comparison) else check.variables
 
 
-def _matching(atom: Atom, name: str, first: dict[int, Binding], read: list[Tree]) -> tuple[Tree, list[Tree]]:
-    """A FROM item, and the conditions that join it. `first` gains the variables that are new."""
-    outputs, conditions = [], []
-    for binding in atom.bindings:
-        own = value = _variable(binding.variable)
-        if binding.variable in first:
-            own = trees.column(f"{value.name}_{name}")
-            nullable = binding.nullable and first[binding.variable].nullable
-            conditions.append(trees.binary(value, exp.NullSafeEQ if nullable else exp.EQ, own))
-        elif not binding.nullable:
-            conditions.append(trees.is_not_null(value))
-        first.setdefault(binding.variable, binding)
-        outputs.append(trees.aliased(binding.value, own.name))
-    rows = trees.select(outputs + read or [trees.number(1)], [atom.source], atom.filter)
-    return trees.from_item(rows, f"cq_{name}"), conditions
+def _item(
+    atom: Atom, name: str, bound: set[int], read: list[Tree]
+) -> tuple[Tree, list[tuple[Binding, Tree]]]:
+    """A FROM item, and each binding's column. That is `INPUT` for a variable that is new in `bound`."""
+    names = [INPUT.format(v) + f"_{name}" * (v in bound) for v in atom.variables]
+    bound.update(atom.variables)
+    outputs = [*map(trees.aliased, (binding.value for binding in atom.bindings), names), *read]
+    rows = trees.select(outputs or [trees.number(1)], [atom.source], atom.filter)
+    return trees.from_item(rows, f"cq_{name}"), list(
+        zip(atom.bindings, map(trees.column, names), strict=True)
+    )
+
+
+def _matches(columns: Sequence[tuple[Binding, Tree]]) -> list[Tree]:
+    """Equates each variable's columns. Tests for NULL that `=` implies would mislead the engine's planner."""
+    strict = {binding.variable for binding, _ in columns if not binding.nullable}
+    later = [(b.variable, column) for b, column in columns if column.name != INPUT.format(b.variable)]
+    equal = [trees.binary(_variable(v), exp.EQ if v in strict else exp.NullSafeEQ, own) for v, own in later]
+    return equal + [trees.is_not_null(_variable(v)) for v in sorted(strict.difference(v for v, _ in later))]
 
 
 def _variable(variable: int) -> exp.Column:

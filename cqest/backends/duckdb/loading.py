@@ -111,7 +111,7 @@ class _Loader:
         return Loaded(coded, decoder, self.snapshot.control.memory, nbytes, self._fetch if is_late else None)
 
     def _choose_buckets(self) -> None:
-        """Any function of a row will do. Narrow columns are the quickest to read twice."""
+        """Narrow columns are the quickest to read twice."""
         fields: dict[Scan, dict[Tree, bool]] = {}
         for branch in self.query.branches:
             for field in branch.fields:
@@ -124,7 +124,9 @@ class _Loader:
                     )
         for scan, is_wide in fields.items():
             if all(atom.counted for atom in scan.atoms):
-                scan.order_by_bucket(sorted(is_wide, key=is_wide.__getitem__)[:_HASHED_COLUMNS])
+                values = sorted(is_wide, key=is_wide.__getitem__)
+                narrow = [value for value in values if not is_wide[value]][:_HASHED_COLUMNS]
+                scan.hashed = (narrow, values) if 0 < len(narrow) < len(values) else (values,)
 
     def _fetch(self, answers: Sequence[BranchAnswers]) -> None:
         drawn = {scan: [np.empty(0, np.int64)] for scan in self.scans.values() if scan.bucket}

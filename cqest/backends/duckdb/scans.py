@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -26,6 +27,7 @@ from cqest.sql.trees import Tree
 
 _MAX_LABELS = 31
 _BUCKETS = 1 << 16
+_CROWDING = 8
 
 
 class TooManyRows(LimitError):
@@ -56,8 +58,8 @@ class ScanColumn:
 class Scan:
     """The rows that pass any of `filters`. `ordered` makes their order depend on their values alone.
 
-    With a `bucket`, a hash of some outputs, the rows of one bucket lie together. So the outputs can be left
-    out at first, and `fetch` finds those of a few rows by reading only their buckets.
+    `hashed` has choices of outputs, and the hash of one gives each row a `bucket`. A bucket's rows lie together.
+    So the outputs can be left out at first, and `fetch` finds those of a few rows by reading their buckets.
     """
 
     source: Tree
@@ -67,6 +69,7 @@ class Scan:
     distinct: bool = False
     rows: int = 0
     columns: dict[tuple[Tree, bool], ScanColumn] = field(default_factory=dict)
+    hashed: tuple[Sequence[Tree], ...] = ()
     bucket: ScanColumn | None = None
     counts: NDArray[np.int64] | None = None
     _null_members: list[ScanColumn] = field(default_factory=list)
@@ -110,11 +113,6 @@ class Scan:
         """Ask for a column whose values only a sample wants."""
         return self._column(value, integer=False, is_output=_is_stored(value))
 
-    def order_by_bucket(self, values: Sequence[Tree]) -> None:
-        self.bucket = ScanColumn(
-            export.bucket(values, _BUCKETS), self.source, IntegerColumn(), is_output=False
-        )
-
     def drop_repeats(self) -> None:
         """Forget what was read, and have the next read give equal rows once."""
         self.distinct, self.rows = True, 0
@@ -134,6 +132,8 @@ class Scan:
         If `guarded`, a column that fails on some row raises `FailedOnData`, and does not fail the statement.
         """
         snapshot.control.report(f"reading {self.atoms[0].name}")
+        if self.hashed:
+            self._choose_bucket(snapshot, parameters, late)
         columns = self._in_order()
         if any(isinstance(column.data, ArrowColumn) for column in columns):
             select = write(trees.select([column.value for column in columns], [self.source]))
@@ -144,10 +144,8 @@ class Scan:
             ((self.rows,),) = snapshot.rows(write(count), parameters, self.part)
             snapshot.control.check()
         elif late and self.bucket:
-            early = [column for column in columns if not column.is_output]
-            counts = self._fill(snapshot, parameters, early, self._where(), held, guarded, len(early) == 1)
-            self._bucket_sizes = np.bincount(_values(self.bucket), counts, _BUCKETS).astype(np.int64)
-            self.rows = int(self._bucket_sizes.sum())
+            if len(early := [column for column in columns if not column.is_output]) > 1:
+                self._fill(snapshot, parameters, early, self._where(), held, guarded, False)
         else:
             grouped = all(atom.grouped for atom in self.atoms)
             self.counts = self._fill(snapshot, parameters, columns, self._where(), held, guarded, grouped)
@@ -183,6 +181,25 @@ class Scan:
         _, fetched = expand_ranges((ends - sizes)[wanted], ends[wanted])
         for column in columns:
             column.rows = fetched
+
+    def _choose_bucket(self, snapshot: Snapshot, parameters: Mapping[str, object], late: bool) -> None:
+        """The first choice that spreads the rows well. Any function of a row would be right."""
+        for values in self.hashed:
+            self.bucket = ScanColumn(
+                export.bucket(values, _BUCKETS), self.source, IntegerColumn(), is_output=False
+            )
+            if values is self.hashed[-1] and not late:
+                break
+            outputs = [self.bucket.value, trees.count_rows()]
+            statement = trees.select(outputs, [self.source], self._where(), group=[trees.number(1)])
+            buckets, counts = snapshot.table(write(statement), parameters, self.part).columns
+            sizes = self._bucket_sizes = np.zeros(_BUCKETS, np.int64)
+            sizes[buckets.to_numpy()] = counts.to_numpy()
+            self.rows = int(sizes.sum())
+            if self.rows > (self.atoms[0].cap or math.inf):
+                raise WrongGuess
+            if np.square(sizes, dtype=float).sum() <= _CROWDING * self.rows * (1 + self.rows / _BUCKETS):
+                break
 
     def _in_order(self) -> list[ScanColumn]:
         """The order of the rows by these is the same with and without the outputs."""

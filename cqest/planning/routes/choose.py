@@ -13,7 +13,7 @@ from cqest.model.hints import Hints
 from cqest.model.query import Atom, Conjunction, Query
 from cqest.planning.planner import outline
 from cqest.planning.routes import exports, rewrites
-from cqest.planning.routes.joins import Part, engine_part
+from cqest.planning.routes.joins import Part, engine_parts
 from cqest.planning.routes.rewrites import whole_members
 from cqest.planning.routes.sizes import Sizes, is_narrow
 
@@ -57,21 +57,21 @@ def routes(
     row_work = costs.EXPORT_ROW_WORK if is_sum else costs.INDEX_ROW_WORK
     if is_sum and all(sizes.is_dense(atoms, variable) for variable in variables):
         row_work = costs.SUM_ROW_WORK
-    parts = [engine_part(branch, sizes, row_work) if may_guess else None for branch in query.branches]
+    parts = [engine_parts(branch, sizes, row_work) if may_guess else [] for branch in query.branches]
     if any(parts):
         yield _route(parts, sizes, row_work, method, rival)
-    yield _route([None] * len(parts), sizes, row_work, method, rival)
+    yield _route([[]] * len(parts), sizes, row_work, method, rival)
 
 
-def _route(parts: Sequence[Part | None], sizes: Sizes, row_work: float, method: str, rival: bool) -> Route:
+def _route(parts: Sequence[list[Part]], sizes: Sizes, row_work: float, method: str, rival: bool) -> Route:
     query, steps, branches = sizes.query, list[str](), []
     group_sizes = Counter(branch.group for branch in query.branches)
-    for written, part in zip(query.branches, parts, strict=True):
+    for written, own in zip(query.branches, parts, strict=True):
         branch = written
         if query.columns:
             may_list = group_sizes[branch.group] == 1 and method in ("auto", "exact")
             branch = _late(branch, sizes, may_list)
-        if part:
+        for part in own:
             branch = _fused(branch, part, sizes, steps)
         branches.append(_reduced(branch, sizes, row_work, steps))
     query = _grouped(replace(query, branches=tuple(branches)), sizes, method, steps)
@@ -112,10 +112,11 @@ def _late(branch: Conjunction, sizes: Sizes, may_list: bool) -> Conjunction:
 
 
 def _fused(branch: Conjunction, part: Part, sizes: Sizes, steps: list[str]) -> Conjunction:
-    fused = rewrites.fuse(branch, part.members, part.cap)
+    members = [index for index, atom in enumerate(branch.atoms) if atom.name in part.names]
+    fused = rewrites.fuse(branch, members, part.cap)
     *others, atom = fused.atoms
     steps.append(
-        f"joins {atom.name}, since a row of {branch.atoms[part.members[0]].name} seems to have few partners; "
+        f"joins {atom.name}, since a row of {part.names[0]} seems to have few partners; "
         f"past {part.cap:,} rows cqest takes over"
     )
     if sizes.query.columns and part.rows >= costs.ROUTED_ROWS:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cqest.model import costs
 from cqest.model.query import Atom, Conjunction
@@ -20,14 +20,14 @@ _SKEW = 2
 
 _SPARSEST_KEY = 8
 _MOST_UNKNOWN = 2
-_MOST_KEPT_BY_A_SUM = 1 / 4
+_MOST_KEPT = 1 / 4
 
 
 @dataclass(frozen=True)
 class Part:
     """Atoms for the engine to join, largest first. `rows` is a guess, and past `cap` the guess is wrong."""
 
-    members: tuple[int, ...]
+    names: tuple[str, ...]
     rows: float
     cap: int
 
@@ -41,21 +41,48 @@ class _Lookup:
     least: float
 
 
-def engine_part(branch: Conjunction, sizes: Sizes, row_work: float) -> Part | None:
-    """The whole branch if that is cheap, and else a part of it. The kernels would spend `row_work` a row."""
-    members = whole_members(branch) if len(branch.atoms + branch.absent) > 1 else None
-    return (_whole(branch, members, sizes, row_work) if members else None) or _star(branch, sizes)
+def engine_parts(branch: Conjunction, sizes: Sizes, row_work: float) -> list[Part]:
+    """The whole branch if that is cheap, and else parts of it. The kernels would spend `row_work` a row."""
+    if len(branch.atoms + branch.absent) < 2 or not _may_join(branch, sizes):
+        return []
+    if (members := whole_members(branch)) is not None:
+        # The kernels sum dense integers faster than the engine joins them, unless it can skip most rows.
+        found = [_whole(branch, members, sizes, row_work, must_skip=row_work == costs.SUM_ROW_WORK)]
+    elif not branch.absences:
+        found = [
+            _whole(side, range(len(side.atoms)), sizes, row_work, must_skip=True) for side in _sides(branch)
+        ]
+    else:
+        found = []
+    return list(filter(None, found if any(found) or branch.absences else [_star(branch, sizes)]))
 
 
-def _may_join(branch: Conjunction, members: Collection[int], sizes: Sizes) -> bool:
+def _sides(branch: Conjunction) -> Iterator[Conjunction]:
+    """The connected joins of counted atoms, and those of others, as in a DISTINCT subquery."""
+    waiting = list(branch.atoms)
+    while waiting:
+        atoms = [waiting.pop(0)]
+        for atom in atoms:
+            joined = [a for a in waiting if a.counted == atom.counted and {*a.variables} & {*atom.variables}]
+            atoms += joined
+            waiting = [other for other in waiting if other not in joined]
+        if len(atoms) > 1 and not any(
+            test.checks for test in semi_joined(branch, [*map(branch.atoms.index, atoms)]).values()
+        ):
+            yield replace(branch, atoms=tuple(atoms), absent=(), fields=())
+
+
+def _may_join(branch: Conjunction, sizes: Sizes) -> bool:
     """In the user's transaction, only if nothing is computed that might fail."""
     values = [binding.value for atom in branch.atoms + branch.absent for binding in atom.bindings]
-    values += [field.value for field in branch.fields if field.atom in members]
+    values += [field.value for field in branch.fields]
     return not sizes.may_fail([*values, *(predicate.condition for predicate in branch.all_predicates)])
 
 
-def _whole(branch: Conjunction, members: Sequence[int], sizes: Sizes, row_work: float) -> Part | None:
-    """A wrong guess may cost about as much as the kernels would, and no more."""
+def _whole(
+    branch: Conjunction, members: Sequence[int], sizes: Sizes, row_work: float, *, must_skip: bool
+) -> Part | None:
+    """A wrong guess may cost about as much as the kernels would. If `must_skip`, most rows must drop out."""
     # A semi-join or an anti-join looks at each pair of rows only if it has a condition.
     negated = [test for test in negations(branch) if test.checks]
     atoms = (*branch.atoms, *(test.atom for test in negated))
@@ -67,8 +94,7 @@ def _whole(branch: Conjunction, members: Sequence[int], sizes: Sizes, row_work: 
     lookups = list(_lookups(atoms, root, [*members, *tested], sizes))
     unknown = [lookup for lookup in lookups if not _is_measurable(atoms[lookup.index], lookup, sizes)]
     if (
-        not _may_join(branch, members, sizes)
-        or len({atoms[lookup.index].source for lookup in unknown}) < len(unknown)
+        len({atoms[lookup.index].source for lookup in unknown}) < len(unknown)
         or len(unknown) > _MOST_UNKNOWN
         or any(not look.key or not checked.isdisjoint(atoms[look.index].variables) for look in unknown)
     ):
@@ -84,22 +110,20 @@ def _whole(branch: Conjunction, members: Sequence[int], sizes: Sizes, row_work: 
         most = work / costs.ENGINE_JOIN_WORK
     else:
         most = (work - built * costs.ENGINE_BUILD_WORK) / output_work
-    if rows * math.prod(
-        _SKEW * look.least for look in lookups if look.least > _NOISE
-    ) > most or not _has_room(held, scanned, sizes):
+    likely = math.prod(_SKEW * lookup.least for lookup in lookups if lookup.least > _NOISE)
+    if rows < costs.ROUTED_ROWS * must_skip or rows * likely > most or not _has_room(held, scanned, sizes):
         return None
-    # The kernels sum dense integers faster than the engine joins them, unless it can skip most rows.
-    must_skip = row_work == costs.SUM_ROW_WORK and not unknown
+    must_skip = must_skip and not unknown
     measured = [lookup for lookup in lookups if lookup not in unknown]
     kept = math.prod(_reach(atoms, lookup, sizes) for lookup in measured)
-    if must_skip and kept > _MOST_KEPT_BY_A_SUM and not any(atom.filter for atom in others):
+    if must_skip and kept > _MOST_KEPT and not any(atom.filter for atom in others):
         return None
     degrees, shares = _measure(atoms, measured, sizes)
     kept *= math.prod(shares)
-    if rows * math.prod(degrees) > most or (must_skip and kept > _MOST_KEPT_BY_A_SUM):
+    if rows * math.prod(degrees) > most or (must_skip and kept > _MOST_KEPT):
         return None
     order = [root, *(lookup.index for lookup in lookups if lookup.index in members)]
-    return Part(tuple(order), rows * math.prod(degrees) * kept, cap)
+    return Part(tuple(atoms[index].name for index in order), rows * math.prod(degrees) * kept, cap)
 
 
 def _star(branch: Conjunction, sizes: Sizes) -> Part | None:
@@ -107,11 +131,7 @@ def _star(branch: Conjunction, sizes: Sizes) -> Part | None:
     atoms = branch.atoms
     root = max(range(len(atoms)), key=lambda index: sizes.rows(atoms[index]))
     rows = sizes.rows(atoms[root])
-    if (
-        branch.absences
-        or rows < costs.ROUTED_ROWS
-        or sum(atom.source == atoms[root].source for atom in atoms) > 1
-    ):
+    if rows < costs.ROUTED_ROWS or sum(atom.source == atoms[root].source for atom in atoms) > 1:
         return None
     alike = [index for index, atom in enumerate(atoms) if atom.counted == atoms[root].counted]
     lookups = [
@@ -125,13 +145,13 @@ def _star(branch: Conjunction, sizes: Sizes) -> Part | None:
         and all(sum(variable in atom.variables for atom in atoms) == 2 for variable in lookup.key)
     ]
     held = sum(sizes.rows(atoms[lookup.index]) for lookup in lookups)
-    if not _may_join(branch, alike, sizes) or not _has_room(held, rows, sizes):
+    if not _has_room(held, rows, sizes):
         return None
     degrees, _ = _measure(atoms, lookups, sizes)
     members = [lookup.index for lookup, degree in zip(lookups, degrees, strict=True) if degree == 1]
     if not members or any(test.checks for test in semi_joined(branch, [root, *members]).values()):
         return None
-    return Part((root, *members), rows, 2 * rows)
+    return Part(tuple(atoms[index].name for index in (root, *members)), rows, 2 * rows)
 
 
 def _has_room(held: int, scanned: int, sizes: Sizes) -> bool:

@@ -71,14 +71,17 @@ def negations(branch: Conjunction) -> list[Test]:
 
 
 def semi_joined(branch: Conjunction, members: Collection[int]) -> dict[int, Test]:
-    """The uncounted atoms that do no more than filter the join of `members`, if those are counted."""
+    """The uncounted atoms that do no more than filter the join of `members`, if those are counted.
+
+    Not one with a cap, as nothing would tell whether it was reached.
+    """
     if not all(branch.atoms[index].counted for index in members):
         return {}
     bound = {variable for index in members for variable in branch.atoms[index].variables}
     negated = [v for absence in branch.absences for check in checks_of(absence) for v in variables_of(check)]
     found = {}
     for index, atom in enumerate(branch.atoms):
-        if atom.counted or any(field.atom == index for field in branch.fields):
+        if atom.counted or atom.cap is not None or any(field.atom == index for field in branch.fields):
             continue
         own = set(atom.variables) - bound
         others = branch.atoms[:index] + branch.atoms[index + 1 :] + branch.absent
@@ -105,7 +108,9 @@ def list_distinct(branch: Conjunction) -> Conjunction:
     """
     (atom,) = branch.atoms
     fields = dict(enumerate(branch.fields))
-    rows = trees.changed(joined_rows({0: atom}, (), (), branch.head, fields, None), distinct=exp.Distinct())
+    read = {field.value for field in branch.fields}
+    unread = [b.variable for b in atom.bindings if b.variable in branch.head and b.value not in read]
+    rows = trees.changed(joined_rows({0: atom}, (), (), unread, fields, None), distinct=exp.Distinct())
     return replace(
         branch,
         atoms=(replace(atom, source=trees.from_item(rows, ROW), filter=None, bindings=(), counted=True),),
