@@ -13,6 +13,7 @@ from contextlib import nullcontext
 
 from benchmarks.workloads import connect
 from tests.backends.in_engine.forcing import every_rank_tried
+from tests.forced_routes import ROUTES, forced
 from tests.sql.differential import outcomes
 
 
@@ -21,9 +22,11 @@ def main() -> int:
     parser.add_argument("--queries", type=int, default=20_000, help="how many queries to compare")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--in-engine", action="store_true", help="as if no keys fitted in memory")
+    parser.add_argument("--route", choices=ROUTES, help="force this way to share the work with DuckDB")
     arguments = parser.parse_args()
     tally: Counter[str] = Counter()
-    with connect(threads=1) as conn, every_rank_tried() if arguments.in_engine else nullcontext():
+    route = forced(arguments.route) if arguments.route else nullcontext()
+    with connect(threads=1) as conn, route, every_rank_tried() if arguments.in_engine else nullcontext():
         for outcome in outcomes(conn, itertools.count(arguments.first_seed)):
             tally[outcome.verdict] += 1
             tally["with answers"] += outcome.answers > 0

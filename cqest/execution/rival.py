@@ -28,11 +28,13 @@ class WithRival:
 
     def exact(self, budget: float) -> ExactAnswers | None:
         for step in schedule.budgets(schedule.FIRST_BUDGET) if budget == math.inf else [budget]:
-            if (found := schedule.if_it_fits(self._problem.exact, step)) is not None:
-                return found
-            if self._may_start and self._work <= _HEAD_START * step:
+            if self._may_start and step > schedule.FIRST_BUDGET and self._work <= _HEAD_START * step:
                 self._may_start = False  # If it runs out of memory, the others go on.
                 return self._rival()
+            if (found := schedule.if_it_fits(self._problem.exact, step)) is not None:
+                return found
+            if not self._may_start:
+                break
         return None
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.forced_routes import ROUTES, forced
 from tests.sql.differential import QUERIES_PER_DATABASE, outcomes
 
 
@@ -12,3 +13,13 @@ def test_counts_and_answers_equal_duckdbs(conn, database):
     results = list(outcomes(conn, range(first, first + QUERIES_PER_DATABASE)))
     assert [result for result in results if result.verdict == "different"] == []
     assert sum(result.answers > 0 for result in results) >= QUERIES_PER_DATABASE // 5
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_every_route_agrees_with_duckdb(conn, route):
+    conn.execute("SET threads = 1")
+    first = (20 + ROUTES.index(route)) * QUERIES_PER_DATABASE
+    with forced(route) as taken:
+        results = list(outcomes(conn, range(first, first + 15)))
+    assert [result for result in results if result.verdict == "different"] == []
+    assert len(taken) >= 3

@@ -45,7 +45,7 @@ class DuckDBHints:
     @property
     def most_rows(self) -> float:
         """That of Parquet files is a guess from the first."""
-        if any(operator["name"] in _FILE_SCANS for operator in self._operators):
+        if _has_files(self._operators):
             return math.inf
         return sum(_rows(operator) for operator in self._operators if operator["name"] in _COUNTED_SCANS)
 
@@ -55,7 +55,9 @@ class DuckDBHints:
         wanted: dict[tuple[Tree, tuple[Tree, ...]], dict[str, None]] = {}
         for place, (_, names) in zip(places, columns, strict=True):
             if place is not None:
-                wanted.setdefault(place, {}).update(dict.fromkeys(names))
+                wanted.setdefault(place, {}).update(
+                    dict.fromkeys(() if place[0] in self._file_sets else names)
+                )
         selects = []
         for (source, conditions), own in wanted.items():
             ends = [trees.call(end, trees.column(name, ROW)) for name in own for end in ("min", "max")]
@@ -82,7 +84,7 @@ class DuckDBHints:
 
     @cached_property
     def _operators(self) -> list[Operator]:
-        return self._plan([(source, None) for source in self._sources])
+        return self._plan(trees.number(1), self._sources)
 
     @cached_property
     def _tables(self) -> set[Tree]:
@@ -93,24 +95,30 @@ class DuckDBHints:
 
         if are_free(self._operators):
             return set(self._sources)
-        return {source for source in self._sources if are_free(self._plan([(source, None)]))}
+        return {source for source in self._sources if are_free(self._plan(trees.number(1), [source]))}
+
+    @cached_property
+    def _file_sets(self) -> set[Tree]:
+        """The sources of several Parquet files. DuckDB has statistics only for a single one."""
+
+        def scans_files(sources: Sequence[Tree]) -> bool:
+            return _has_files(self._plan(trees.count_rows(), sources))
+
+        if not _has_files(self._operators) or not scans_files(self._sources):
+            return set()
+        return {source for source in self._sources if scans_files([source])}
 
     def _partitions(self, atom: Atom) -> tuple[Tree, ...]:
         """The conditions by which DuckDB skips files, so that no hint opens them either."""
-        may_be_many = any(
-            isinstance(node, exp.Array) or "*" in node.name for node in trees.nodes(atom.source)
-        )
-        if atom.filter is None or self.most_rows < math.inf or not may_be_many:
+        if atom.filter is None or atom.source not in self._file_sets:
             return ()
-        operators = self._plan([(atom.source, atom.filter)])
+        operators = self._plan(trees.number(1), [atom.source], atom.filter)
         skipping = " ".join(str(operator["extra_info"].get("File Filters", "")) for operator in operators)
         return tuple(condition for condition in trees.terms(atom.filter) if _reads_only(condition, skipping))
 
-    def _plan(self, scans: Sequence[tuple[Tree, Tree | None]]) -> list[Operator]:
-        if not scans:
-            return []
-        text = write(trees.union_all(trees.select([trees.number(1)], [s], where) for s, where in scans))
-        return self._snapshot.plan(text, self._parameters)
+    def _plan(self, output: Tree, sources: Sequence[Tree], where: Tree | None = None) -> list[Operator]:
+        selects = [trees.select([output], [source], where) for source in sources]
+        return self._snapshot.plan(write(trees.union_all(selects)), self._parameters) if selects else []
 
     def _each(self, selects: Sequence[exp.Select]) -> Iterator[tuple[Any, ...]]:
         """The one row of each SELECT, from one statement."""
@@ -121,6 +129,10 @@ class DuckDBHints:
             )
             rows = self._snapshot.rows(write(trees.union_all(numbered)), self._parameters, _PART)
             yield from (row[1:] for row in sorted(rows))
+
+
+def _has_files(operators: list[Operator]) -> bool:
+    return any(operator["name"] in _FILE_SCANS for operator in operators)
 
 
 def _rows(operator: Operator) -> float:

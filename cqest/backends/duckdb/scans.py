@@ -58,7 +58,7 @@ class ScanColumn:
 class Scan:
     """The rows that pass any of `filters`. `ordered` makes their order depend on their values alone.
 
-    `hashed` has choices of outputs, and the hash of one gives each row a `bucket`. A bucket's rows lie together.
+    `hashed` has choices of outputs, whose hash gives each row a `bucket`. A bucket's rows lie together.
     So the outputs can be left out at first, and `fetch` finds those of a few rows by reading their buckets.
     """
 

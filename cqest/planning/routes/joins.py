@@ -115,7 +115,7 @@ def _whole(
         return None
     must_skip = must_skip and not unknown
     measured = [lookup for lookup in lookups if lookup not in unknown]
-    kept = math.prod(_reach(atoms, lookup, sizes) for lookup in measured)
+    kept = math.prod(_reach(atoms, lookup, sizes, hopeful=True) for lookup in measured)
     if must_skip and kept > _MOST_KEPT and not any(atom.filter for atom in others):
         return None
     degrees, shares = _measure(atoms, measured, sizes)
@@ -123,7 +123,8 @@ def _whole(
     if rows * math.prod(degrees) > most or (must_skip and kept > _MOST_KEPT):
         return None
     order = [root, *(lookup.index for lookup in lookups if lookup.index in members)]
-    return Part(tuple(atoms[index].name for index in order), rows * math.prod(degrees) * kept, cap)
+    reach = [_reach(atoms, lookup, sizes, hopeful=False) for lookup in measured]
+    return Part(tuple(atoms[index].name for index in order), rows * math.prod(degrees + shares + reach), cap)
 
 
 def _star(branch: Conjunction, sizes: Sizes) -> Part | None:
@@ -199,8 +200,16 @@ def _measure(
     return [spread.degree if spread.degree > _NOISE else 1 for spread in spreads], shares
 
 
-def _reach(atoms: Sequence[Atom], lookup: _Lookup, sizes: Sizes) -> float:
-    """A table with far fewer rows than its partner has values drops most of them, even with no filter."""
-    partners = [atom for atom in atoms if lookup.key and lookup.key.issubset(atom.variables)]
+def _reach(atoms: Sequence[Atom], lookup: _Lookup, sizes: Sizes, *, hopeful: bool) -> float:
+    """A table with far fewer rows than its partner has values drops most of them, even with no filter.
+
+    Unless `hopeful`, a partner whose values are not known is taken to have few.
+    """
+    if len(lookup.key) != 1:
+        return 1
+    (variable,) = lookup.key
+    partners = [
+        a for a in atoms if variable in a.variables and (hopeful or sizes.span(a, variable) < math.inf)
+    ]
     values = max((sizes.most_values(atom, lookup.key) for atom in partners), default=1)
-    return min(1, _SPARSEST_KEY * sizes.rows(atoms[lookup.index]) / values) if len(lookup.key) == 1 else 1
+    return min(1, _SPARSEST_KEY * sizes.rows(atoms[lookup.index]) / values)
