@@ -33,8 +33,6 @@ class WithRival:
                 return self._rival()
             if (found := schedule.if_it_fits(self._problem.exact, step)) is not None:
                 return found
-            if not self._may_start:
-                break
         return None
 
     @cached_property

@@ -29,6 +29,12 @@ INPUT = "cq_v{}"
 FIELD = "cq_f{}"
 """The column by which an output reads a `Field`."""
 
+KEYS, KEY = "cq_keys", "cq_k{}"
+"""The table and the columns by which a `Padding` reads its keys."""
+
+POSITION = "cq_c{}"
+"""The columns of a source that are named by position."""
+
 Operator = Literal["<", "<=", "<>"]
 
 
@@ -60,6 +66,21 @@ class Binding:
 
 
 @dataclass(frozen=True)
+class Padding:
+    """A source that is `SELECT {outputs} FROM {the keys of another atom} {join}`, a LEFT JOIN of `table`.
+
+    The first `keys` outputs are those keys, which `join` reads as `KEY` of `KEYS`. For each output, `columns`
+    has the column of `table` that it equals where rows match, if there is one.
+    """
+
+    outputs: tuple[exp.Expr, ...]
+    join: exp.Expr
+    keys: int
+    table: exp.Expr
+    columns: tuple[str | None, ...]
+
+
+@dataclass(frozen=True)
 class Atom:
     """The rows of `SELECT ... FROM {source} WHERE {filter}`, with each variable bound at most once.
 
@@ -77,6 +98,7 @@ class Atom:
     bindings: tuple[Binding, ...]
     counted: bool
     fallback: str | None = None
+    padding: Padding | None = None
     cap: int | None = None
     grouped: bool = False
     late: bool = False

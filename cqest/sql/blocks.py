@@ -8,7 +8,7 @@ from functools import cached_property
 
 from sqlglot import exp
 
-from cqest.model.query import ROW
+from cqest.model.query import POSITION, ROW, Padding
 from cqest.sql import trees
 from cqest.sql.catalog import ColumnInfo
 from cqest.sql.fallback import Fallback
@@ -43,8 +43,10 @@ class Table:
     ) -> None:
         self.name, self.source, self.alias, self.renamed = name, source, alias, renamed
         self.fallback: str | None = None
+        self.padding: Padding | None = None
         self.columns = [
-            Column(self, info, f"cq_c{index}" if renamed else info.name) for index, info in enumerate(columns)
+            Column(self, info, POSITION.format(index) if renamed else info.name)
+            for index, info in enumerate(columns)
         ]
         self.computed: dict[Expr, Column] = {}
 

@@ -15,7 +15,7 @@ from cqest.planning.planner import outline
 from cqest.planning.routes import exports, rewrites
 from cqest.planning.routes.joins import Part, engine_parts
 from cqest.planning.routes.rewrites import whole_members
-from cqest.planning.routes.sizes import Sizes, is_narrow
+from cqest.planning.routes.sizes import Sizes, is_narrow, unpadded
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def routes(
     if (
         is_small_sum
         or hints.most_rows < costs.ROUTED_ROWS
-        or sum({atom.source: sizes.rows(atom) for atom in atoms}.values()) < costs.ROUTED_ROWS
+        or sum({atom.source: sizes.rows(atom) for atom in map(unpadded, atoms)}.values()) < costs.ROUTED_ROWS
     ):
         yield Route(query, has_rival=rival)
         return

@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from cqest.model import costs
 from cqest.model.query import Atom, Conjunction, Variable
-from cqest.planning.routes.sizes import SELECTIVE, Sizes, column_of
+from cqest.planning.routes.sizes import SELECTIVE, Sizes, column_of, unpadded
 from cqest.sql import trees
 from cqest.sql.trees import Tree
 
@@ -109,7 +109,8 @@ def is_stable(atoms: Iterable[Atom], sizes: Sizes) -> bool:
     """Whether reading them again is cheap, and gives the same rows. A subquery may pick its rows freely."""
     for atom in atoms:
         parts: list[Tree] = [*([atom.filter] if atom.filter else []), *(b.value for b in atom.bindings)]
+        parts += [atom.padding.join.args["on"]] if atom.padding else []
         has_query = any(isinstance(node, trees.QUERIES) for part in parts for node in trees.nodes(part))
-        if has_query or atom.fallback or not sizes.is_known(atom):
+        if has_query or atom.fallback or not sizes.is_known(unpadded(atom)):
             return False
     return True

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from cqest.model import costs
 from cqest.model.query import Atom, Conjunction
 from cqest.planning.routes.rewrites import checks_of, negations, semi_joined, whole_members
-from cqest.planning.routes.sizes import Sizes
+from cqest.planning.routes.sizes import Sizes, unpadded
 from cqest.sql.statements import variables_of
 
 _NOISE = 1.4
@@ -45,6 +45,8 @@ def engine_parts(branch: Conjunction, sizes: Sizes, row_work: float) -> list[Par
     """The whole branch if that is cheap, and else parts of it. The kernels would spend `row_work` a row."""
     if len(branch.atoms + branch.absent) < 2 or not _may_join(branch, sizes):
         return []
+    if any(atom.padding for atom in branch.atoms):  # The engine joins its rows for the kernels too.
+        row_work = costs.INDEX_ROW_WORK
     if (members := whole_members(branch)) is not None:
         # The kernels sum dense integers faster than the engine joins them, unless it can skip most rows.
         found = [_whole(branch, members, sizes, row_work, must_skip=row_work == costs.SUM_ROW_WORK)]
@@ -85,7 +87,7 @@ def _whole(
     """A wrong guess may cost about as much as the kernels would. If `must_skip`, most rows must drop out."""
     # A semi-join or an anti-join looks at each pair of rows only if it has a condition.
     negated = [test for test in negations(branch) if test.checks]
-    atoms = (*branch.atoms, *(test.atom for test in negated))
+    atoms = (*map(unpadded, branch.atoms), *(test.atom for test in negated))
     tested = [index for index, test in semi_joined(branch, members).items() if test.checks]
     tested += range(len(branch.atoms), len(atoms))
     root = max(members, key=lambda index: sizes.rows(atoms[index]))
@@ -99,7 +101,9 @@ def _whole(
         or any(not look.key or not checked.isdisjoint(atoms[look.index].variables) for look in unknown)
     ):
         return None
-    others = [atom for index, atom in enumerate(branch.atoms) if index != root] + list(branch.absent)
+    others = [atom for index, atom in enumerate(atoms[: len(branch.atoms)]) if index != root] + list(
+        branch.absent
+    )
     scanned = sizes.scanned_rows([atoms[root], *others])
     work = row_work * (scanned + costs.UNKNOWN_ROWS * sum(not sizes.is_known(atom) for atom in atoms))
     output_work = costs.ENGINE_JOIN_WORK + (0 if atoms[root].counted else costs.ENGINE_DISTINCT_WORK)

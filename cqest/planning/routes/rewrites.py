@@ -113,7 +113,11 @@ def list_distinct(branch: Conjunction) -> Conjunction:
     rows = trees.changed(joined_rows({0: atom}, (), (), unread, fields, None), distinct=exp.Distinct())
     return replace(
         branch,
-        atoms=(replace(atom, source=trees.from_item(rows, ROW), filter=None, bindings=(), counted=True),),
+        atoms=(
+            replace(
+                atom, source=trees.from_item(rows, ROW), filter=None, padding=None, bindings=(), counted=True
+            ),
+        ),
         head=(),
         fields=tuple(
             replace(field, value=trees.column(FIELD.format(index), ROW), variable=None)

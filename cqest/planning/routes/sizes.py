@@ -11,7 +11,7 @@ from functools import cached_property
 from sqlglot import exp
 
 from cqest.model.hints import Extent, Hints, Key
-from cqest.model.query import ROW, Atom, Binding, Query
+from cqest.model.query import POSITION, ROW, Atom, Binding, Query
 from cqest.sql import trees
 from cqest.sql.trees import Tree
 
@@ -40,7 +40,7 @@ class Sizes:
         wanted: dict[tuple[str, Tree], tuple[Atom, list[str]]] = {}
         for branch in self.query.branches:
             uses = Counter(variable for atom in branch.atoms for variable in atom.variables)
-            for atom in branch.atoms + branch.absent:
+            for atom in map(unpadded, branch.atoms + branch.absent):
                 joining = (b for b in atom.bindings if uses[b.variable] > 1 and self.is_integer(b.variable))
                 _, names = wanted.setdefault((atom.name, atom.source), (atom, []))
                 names += filter(None, map(column_of, joining))
@@ -95,6 +95,20 @@ class Sizes:
     def may_fail(self, values: Iterable[Tree]) -> bool:
         """Whether the user's transaction could be lost to a row that joins nothing."""
         return self.in_transaction and any(trees.stored_column(value) is None for value in values)
+
+
+def unpadded(atom: Atom) -> Atom:
+    """The table that a LEFT JOIN looks up, in place of the padded atom. It is only for sizes."""
+    if atom.padding is None:
+        return atom
+    stored = {POSITION.format(place): name for place, name in enumerate(atom.padding.columns)}
+    bindings = (
+        Binding(
+            b.variable, trees.column(name, ROW) if (name := stored.get(column_of(b) or "")) else exp.Null()
+        )
+        for b in atom.bindings
+    )
+    return Atom(atom.name, atom.padding.table, None, tuple(bindings), atom.counted, atom.fallback)
 
 
 def is_narrow(type_: exp.DataType) -> bool:
