@@ -51,7 +51,7 @@ class DuckDBCatalog:
         return found
 
     def embedded(self, sql: str) -> Tree:
-        return tokens.embedded(self._snapshot.client, sql)
+        return trees.verbatim(tokens.embeddable(self._snapshot.client, sql))
 
     def columns(self, sql: str) -> tuple[ColumnInfo, ...] | None:
         try:

@@ -53,11 +53,17 @@ def parse(client: Client, sql: str, *, marked: bool = False) -> Parse | None:
     return at_any_depth(lambda: _loaded(serialized, marked))
 
 
+def of_constant(client: Client, sql: str) -> Node:
+    found = parse(client, sql)
+    assert found is not None
+    return found.query
+
+
 def spelling(client: Client, query: Node) -> str | None:
-    """DuckDB's text for a query, which is not always faithful. A cursor's failure aborts no transaction."""
+    """DuckDB's text for a query, which is not always faithful. It has none for a very deep one."""
     serialized = at_any_depth(lambda: json.dumps({"error": False, "statements": [{"node": query}]}))
     try:
-        with HeldCtrlC(), client.conn.cursor() as cursor:
+        with HeldCtrlC(), client.conn.cursor() as cursor:  # Its failure aborts no transaction.
             return cursor.execute(_DESERIALIZE, [serialized]).fetchall()[0][0]
     except duckdb.Error:
         return None

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from cqest.backends.duckdb.client import Client
 from cqest.backends.duckdb.reading import own_parse
+from cqest.backends.duckdb.reading.outline import outline
 from cqest.backends.duckdb.reading.own_parse import Node
 from cqest.backends.duckdb.reading.referee import read_as_written, read_respelled
-from cqest.backends.duckdb.reading.remnants import outline, read_around_subqueries
+from cqest.backends.duckdb.reading.unread_parts import read_around_subqueries
 from cqest.sql import trees
 from cqest.sql.catalog import Statement
 from cqest.sql.syntax.clauses import UNREAD
@@ -24,7 +25,7 @@ def read(client: Client, sql: str) -> Statement | None:
         return None
     as_written = read_as_written(client, sql, own)
     tree = as_written or read_respelled(client, own.query) or read_around_subqueries(client, own.query)
-    shown, is_sure = (tree, True) if tree else outline(client, own.query)
+    shown, is_sure = (tree, True) if tree else outline(client, sql, own.query)
     nodes = [part.node for part in own.parts]
     calls = [node for node in nodes if "function_name" in node and not node.get("is_operator")]
     statement = Statement(

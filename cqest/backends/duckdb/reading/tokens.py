@@ -9,15 +9,14 @@ import duckdb
 from cqest.backends.duckdb.client import Client
 from cqest.backends.duckdb.reading import own_parse
 from cqest.backends.duckdb.reading.own_parse import Parse
-from cqest.sql import trees
 from cqest.sql.syntax.limits import MAX_NESTING, MAX_TABLES, check_size
-from cqest.sql.trees import Tree
 
 _OPENING, _CLOSING = (b"(", b"[", b"{", b"case"), (b")", b"]", b"}", b"end")
 _AFTER_FROM = (b"select", b"where", b"group", b"having", b"order", b"window", b"qualify", b"limit", b"union")
+_CLAUSES = (*_AFTER_FROM, b"with", b"from", b"offset", b"fetch")
 
 
-def embedded(client: Client, sql: str) -> Tree:
+def embeddable(client: Client, sql: str) -> str:
     """The text without its semicolons. Each `?` gets its number, as a statement may hold the text twice."""
     own = own_parse.parse(client, sql)
     assert own is not None
@@ -27,7 +26,25 @@ def embedded(client: Client, sql: str) -> Tree:
         for start, token in _tokens(sql)
         if not token.startswith(b";")
     ]
-    return trees.verbatim(b"".join(pieces).decode() + "\n")
+    return b"".join(pieces).decode() + "\n"
+
+
+def top_level_clauses(sql: str) -> dict[str, str]:
+    """A guess at the text after each keyword of a plain SELECT that stands outside all brackets."""
+    clauses: dict[bytes, list[bytes]] = {}
+    depth, clause, before = 0, b"", b""
+    for _, token in _tokens(sql):
+        word = token.rstrip().lower()
+        depth += (word in _OPENING) - (word in _CLOSING)
+        if not depth and word in _CLAUSES and word not in clauses and before not in (b"distinct", b"."):
+            clauses[clause := word] = []
+        elif not depth and (before, word) == (b"using", b"sample"):
+            clauses[clause].pop()
+            clauses[clause := word] = []
+        else:
+            clauses.setdefault(clause, []).append(token)
+        before = word
+    return {word.decode(): b"".join(text).decode() + "\n" for word, text in clauses.items()}
 
 
 def with_parameters_set_apart(sql: str) -> str:

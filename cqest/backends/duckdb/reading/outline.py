@@ -1,0 +1,86 @@
+"""What a query aggregates, from DuckDB's parse alone, for when sqlglot cannot read it."""
+
+from __future__ import annotations
+
+from sqlglot import exp
+
+from cqest.backends.duckdb.client import Client
+from cqest.backends.duckdb.dialect import write
+from cqest.backends.duckdb.reading import own_parse, tokens
+from cqest.backends.duckdb.reading.own_parse import Node
+from cqest.backends.duckdb.reading.unread_parts import verbatim
+from cqest.sql import trees
+from cqest.sql.trees import Tree
+
+_UNGROUPED = {"modifiers": [], "aggregate_handling": "STANDARD_HANDLING"}
+
+
+def outline(client: Client, sql: str, query: Node) -> tuple[Tree, bool]:
+    """A SELECT of verbatim clauses that shows a lone count, and whether it surely means what `query` does."""
+    limits = [modifier for modifier in query.get("modifiers", ()) if "LIMIT" in modifier["type"]]
+    may_drop_its_row = any(map(query.get, ("having", "qualify", "group_sets")))
+    if (
+        query["type"] != "SELECT_NODE"
+        or may_drop_its_row
+        or any(m["type"] != "LIMIT_MODIFIER" for m in limits)
+    ):
+        return trees.verbatim(""), True
+    for text in filter(None, (tokens.embeddable(client, sql), own_parse.spelling(client, query))):
+        cutter = _Cutter(client, text)
+        select = cutter.select(query)
+        again = own_parse.parse(client, write(select))
+        if is_sure := again is not None and own_parse.are_equal(again.query, query | _UNGROUPED):
+            break
+    for limit in limits:
+        select.set("limit", limit.get("limit") and exp.Limit(expression=cutter.text_of(limit["limit"])))
+        select.set("offset", limit.get("offset") and exp.Offset(expression=cutter.text_of(limit["offset"])))
+    if query["aggregate_handling"] != _UNGROUPED["aggregate_handling"]:
+        select.set("group", exp.Group(all=True))
+    return select, is_sure
+
+
+class _Cutter:
+    """Cuts up one spelling of a query. Nothing here has to be right, as the result is refereed."""
+
+    def __init__(self, client: Client, sql: str) -> None:
+        self._client, self._sql = client, sql
+        self._own = own_parse.parse(client, sql)
+        self._one_output = own_parse.of_constant(client, "SELECT x")
+
+    def select(self, query: Node) -> exp.Select:
+        query, clauses = self._own.query if self._own else query, tokens.top_level_clauses(self._sql)
+        outputs = [(self._shown(node), node.get("alias")) for node in query["select_list"]]
+        where = query.get("where_clause")
+        return exp.Select(
+            with_=trees.verbatim(f"WITH {clauses['with']}") if "with" in clauses else None,
+            expressions=[trees.aliased(output, alias) if alias else output for output, alias in outputs],
+            from_=exp.From(this=trees.verbatim(clauses["from"])) if "from" in clauses else None,
+            where=where and exp.Where(this=verbatim(f"({clauses.get('where')})", where)),
+            sample=trees.verbatim(f" USING SAMPLE {clauses['sample']}") if "sample" in clauses else None,
+        )
+
+    def text_of(self, node: Node) -> Tree:
+        spelled = own_parse.spelling(self._client, self._one_output | {"select_list": [node | {"alias": ""}]})
+        places = (part for part in self._own.parts if part.node is node) if self._own else ()
+        written = "".join(self._sql.encode()[start:end].decode(errors="ignore") for _, start, end in places)
+        return verbatim(spelled.removeprefix("SELECT ") if spelled else written, node)
+
+    def _shown(self, node: Node) -> Tree:
+        if node["class"] == "CAST":
+            cast = write(self.text_of(node | {"child": self._one_output["select_list"][0]}))
+            kind = exp.TryCast if node.get("try_cast") else exp.Cast
+            return kind(this=self._shown(node["child"]), to=trees.named_type(cast.partition(" AS ")[2][:-1]))
+        if node["class"] != "FUNCTION" or node["function_name"] not in ("count", "count_star", "row"):
+            return self.text_of(node)
+        arguments = [self._shown(argument["expression"]) for argument in node.get("arguments", ())]
+        path = list(map(trees.quoted, node["qualified_name"]["path"]))
+        call = exp.Anonymous(
+            this=exp.Dot.build(path) if path[1:] else path[0],
+            expressions=[exp.Distinct(expressions=arguments)] if node.get("distinct") else arguments,
+        )
+        test = node.get("filter")
+        return (
+            exp.Filter(this=call, expression=exp.Where(this=exp.Paren(this=self.text_of(test))))
+            if test
+            else call
+        )
