@@ -34,6 +34,8 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
     add("--delta", type=float, default=0.1, help="default: %(default)s")
     add("--minutes", type=float, help="start no more seeds after this; the table says how many ran")
     add("--only", nargs="+", default=[""], metavar="TEXT", help="queries whose name holds one of these")
+    add("--variants", nargs="+", choices=VARIANTS, default=VARIANTS, help="of the counts (default: all)")
+    add("--no-samples", action="store_true", help="counts only")
     options = parser.parse_args(arguments)
     if not options.data.is_dir():
         parser.error(f"{options.data} is not a folder")
@@ -46,8 +48,9 @@ def run_counts(
     pool: Executor, subjects: list[Subject], options: argparse.Namespace, start: float
 ) -> dict[tuple[Subject, str], list[Estimate]]:
     """All cells advance together, and one that is always exact stops after the first few."""
+    names = [name for name in VARIANTS if name in options.variants]
     results: dict[tuple[Subject, str], list[Estimate]] = {
-        (s, name): [] for s in subjects for name in VARIANTS
+        (s, name): [] for s in subjects for name in names if VARIANTS[name]["method"] in s.methods
     }
     accuracy = {"epsilon": options.epsilon, "delta": options.delta}
     done = 0
@@ -85,7 +88,10 @@ def main(arguments: list[str] | None = None) -> int:
         tallies = {
             subject: pool.submit(trials.tallies, subject, max(1, options.seeds // 20), METHODS)
             for subject in subjects
-            if subject.stride == 1 and not is_count(parse(subject.sql))
+            if not options.no_samples
+            and subject.stride == 1
+            and subject.methods == METHODS
+            and not is_count(parse(subject.sql))
         }
         counts = run_counts(pool, subjects, options, start)
         count_rows, sample_rows, faults = [], [], []

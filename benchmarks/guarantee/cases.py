@@ -6,17 +6,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 
+from benchmarks.automata import Multiples, trees_with_a_pair_of_leaves
+from benchmarks.polynomial import build_hopeless_chain
 from benchmarks.workloads import all_cases, connect, data_sets, label_words, path, read_cases
+from cqest.automata import Range, SuccinctNFA
 
 Connection = duckdb.DuckDBPyConnection
 
 # Large enough that an exact count is dearer than sampling, and small enough for thousands of seeds.
 STATES, LABELS, STEPS, LENGTH = 200, 30, 1200, 4
+CHAIN, TREE = 16, 17
 REAL = ("wiki_vote/hops2", "stats/same_day_badges", "wiki_vote/triangles")
 
 
@@ -28,6 +33,9 @@ class Subject:
     known: int | None = None
     stride: int = 1
     """A slow query takes only every `stride`th seed."""
+    methods: tuple[str, ...] = ("walk", "fpras", "auto")
+    language: Callable[[], tuple[Any, int]] | None = None
+    """In place of a query: an automaton, and the size of its items."""
 
 
 def _steps(seed: int, rows: int = STEPS) -> np.ndarray:
@@ -69,17 +77,43 @@ def _almost_empty() -> Connection:
     return _database(step=np.concatenate([edges, edges[:, ::-1]]))
 
 
+def _hopeless_chain() -> Connection:
+    conn = connect(threads=1)
+    build_hopeless_chain(conn, CHAIN)
+    return conn
+
+
+def _long_words() -> tuple[Any, int]:
+    """The walk's bound is the count, so any rounding downwards is a miss."""
+    return SuccinctNFA([(0, Range(0, 3**600), 0)], [0], [0]), 30
+
+
+def _tight_bound() -> tuple[Any, int]:
+    """The bound is just above the count, where a value that only fits the interval leans low."""
+    return SuccinctNFA([(0, Multiples(1, 10**12), 0), (0, Multiples(1000, 10**12), 0)], [0], [0]), 2
+
+
+def _branching_trees() -> tuple[Any, int]:
+    return trees_with_a_pair_of_leaves(TREE, gap=4)[0], TREE
+
+
 def _words(table: str) -> str:
     return f"SELECT DISTINCT {', '.join(f'e{i + 1}.label' for i in range(LENGTH))} {path(LENGTH, table)}"
 
 
 def adversaries() -> list[Subject]:
     triangles = f"SELECT DISTINCT e1.src, e2.src {path(3, 'step')} WHERE e3.dst = e1.src"
+    chain, words = build_hopeless_chain(connect(), CHAIN)
+    trees = trees_with_a_pair_of_leaves(TREE, gap=4)[1]
     return [
         Subject("one huge hub", _words("step"), _huge_hub),
         Subject("rare heavy answers", _words("step"), _rare_heavy_answers),
         Subject("nearly identical branches", f"{_words('step')} UNION {_words('twin')}", _twin_branches),
         Subject("almost empty", triangles, _almost_empty),
+        Subject("hopeless chain", chain, _hopeless_chain, words, methods=("fpras",)),
+        Subject("long words", "", connect, 3 ** (600 * 30), methods=("walk",), language=_long_words),
+        Subject("tight bound", "", connect, 10**24, methods=("walk", "fpras"), language=_tight_bound),
+        Subject("branching trees", "", connect, trees, methods=("walk", "fpras"), language=_branching_trees),
     ]
 
 

@@ -10,7 +10,15 @@ from scipy import stats
 from benchmarks.guarantee.trials import Tally
 from cqest import Estimate
 
-COUNT_HEADERS = ["Seeds", "Sampled", "Misses ε", "Miss rate (95% interval)", "Interval misses", "Worst error"]
+COUNT_HEADERS = [
+    "Seeds",
+    "Sampled",
+    "Misses ε",
+    "Miss rate (95% interval)",
+    "Interval misses",
+    "Worst error",
+    "Mean error",
+]
 SAMPLE_HEADERS = ["Samples", "Distance from uniform", "Noise alone", "χ² p-value"]
 SIGNIFICANCE = 1e-4
 FPRAS_DISTANCE = 0.01
@@ -19,7 +27,8 @@ FPRAS_DISTANCE = 0.01
 def score_counts(results: Sequence[Estimate], truth: int, *, proven: bool) -> tuple[list[object], list[str]]:
     """A count that did not converge misses ε if its value does, although it promised only its interval."""
     epsilon, delta, seeds = results[0].epsilon, results[0].delta, len(results)
-    errors = [abs(result.value - truth) / max(1, truth) for result in results]
+    signed = np.array([(result.value - truth) / max(1, truth) for result in results])
+    errors = np.abs(signed).tolist()
     misses = sum(error > epsilon for error in errors)
     outside = sum(not result.low <= truth <= result.high for result in results)
     sampled = sum(not result.exact for result in results)
@@ -30,7 +39,8 @@ def score_counts(results: Sequence[Estimate], truth: int, *, proven: bool) -> tu
         faults.append(f"a proven bound misses more often than delta={delta:g}")
     low, high = stats.binomtest(misses, seeds).proportion_ci(0.95)
     rate = f"{misses / seeds:.1%} ({low:.1%} to {high:.1%})" if sampled else "exact"
-    return [seeds, sampled, misses, rate, outside, f"{max(errors):.1%}"], faults
+    mean = f"{signed.mean():+.2%} ± {signed.std() / seeds**0.5:.2%}"
+    return [seeds, sampled, misses, rate, outside, f"{max(errors):.1%}", mean], faults
 
 
 def score_samples(tally: Tally, *, exactly_uniform: bool) -> tuple[list[object], list[str]]:

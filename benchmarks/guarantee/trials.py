@@ -49,6 +49,10 @@ def true_count(subject: Subject) -> int:
 
 
 def estimates(subject: Subject, seeds: range, options: dict[str, Any]) -> list[cqest.Estimate]:
+    if subject.language is not None:
+        warnings.simplefilter("ignore", cqest.CqestWarning)
+        model, size = subject.language()
+        return [model.count(size, seed=seed, progress=False, **options) for seed in seeds]
     _, prepared = _open(subject)
     return [prepared.estimate(seed=seed, progress=False, **options) for seed in seeds]
 
