@@ -8,7 +8,7 @@ from cqest.relations.query import JoinQuery
 from cqest.relations.reduce import reduce_query
 from cqest.relations.tree import is_acyclic
 
-_MOST_GROWING_JOINS = 4
+_MOST_GROWING_JOINS = 8
 """A tree with more existential variables is left to its automaton, which a few joins would only enlarge."""
 
 

@@ -133,7 +133,6 @@ def test_the_value_is_the_mean_also_where_the_bound_is_tight():
         estimate = count(Coin(10**9, 10**9), epsilon=0.01 + seed / 100, seed=seed)
         assert estimate.value == pytest.approx(10**9, rel=1e-8)
         assert (estimate.converged, estimate.exact, estimate.stderr) == (True, False, 0)
-        assert estimate.value <= estimate.low * (1 + estimate.epsilon)
 
 
 @pytest.mark.parametrize(

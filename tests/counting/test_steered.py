@@ -43,7 +43,7 @@ def test_bad_sketches_give_way_to_finer_ones(bounds):
     estimate = count(problem, seed=0, bounds=bounds)
     assert (estimate.method, estimate.bounds, estimate.converged) == ("fpras", bounds, True)
     assert estimate.low <= SIZE <= estimate.high
-    assert problem.alphas == [30, 120, 480, 1920]
+    assert problem.alphas == [78 * 4**sketch for sketch in range(4)]
 
 
 def test_a_sketch_that_counts_far_too_many_gives_way():

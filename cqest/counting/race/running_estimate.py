@@ -12,6 +12,9 @@ from cqest.model.estimate import Estimate
 from cqest.model.options import Options
 from cqest.runtime.control import Control
 
+_MOST_LEAN, _LEAN_A_STDERR = 0.0025, 0.25
+"""How far the value may be from the mean. With no room at all, a count takes a tenth more trials."""
+
 _SKETCH_ERROR = 1.0
 """In logarithms: about how far off the FPRAS's mean can be, even before its interval says so."""
 
@@ -87,7 +90,8 @@ class RunningEstimate:
 
     @property
     def value(self) -> int:
-        return self.after_limit(min(self.high, max(self.low, self.mean)))
+        least, most = self._close_to_all() if self.converged else self._ends()
+        return min(most, max(least, self.after_limit(self.mean)))
 
     def _close_to_all(self) -> tuple[int, int]:
         """The ends of the range of values that are within epsilon of every count in the interval."""
@@ -96,9 +100,13 @@ class RunningEstimate:
 
     @property
     def converged(self) -> bool:
-        """Whether the mean itself is close to all. Any other value that is would lean to one side."""
+        """Whether a value at the mean is close to all. The first that is would lean low by up to epsilon."""
+        if self.crossed or not self.readings:
+            return False
         least, most = self._close_to_all()
-        return bool(self.readings) and least <= self.value <= most and not self.crossed
+        mean = self.after_limit(min(self.high, max(self.low, self.mean)))
+        lean = mean * Fraction(min(_MOST_LEAN, _LEAN_A_STDERR * (self.readings[self.method].stderr or 0)))
+        return least <= most and least - lean <= mean <= most + lean
 
     @property
     def finished(self) -> bool:

@@ -26,7 +26,9 @@ BET_SHARE = 0.4
 _AUDIT_SIZE = 1.8
 """α, in multiples of nodes/η. Six such audits rule η out. More and smaller ones would save little."""
 
-_FIRST_ALPHA_A_NODE = 6
+_FIRST_ALPHA_A_NODE, _SPARE_ALPHA = 6, 48
+"""On a short tree a sketch's cost is mostly fixed, so it may as well be finer."""
+
 _GROWTH = 4
 """From one sketch to the next, α grows by this factor and the share of delta falls by it."""
 
@@ -99,7 +101,7 @@ class Steered:
     def freeze(self, budget: float) -> bool:
         """Start on the next sketch that counts anything. False if the budget does not allow it."""
         while True:
-            alpha = _FIRST_ALPHA_A_NODE * self.nodes * _GROWTH**self.sketches
+            alpha = (_FIRST_ALPHA_A_NODE * self.nodes + _SPARE_ALPHA) * _GROWTH**self.sketches
             share = self.share * (1 - 1 / _GROWTH) / _GROWTH**self.sketches
             guided, rng = self.sketches < _GUIDED_SKETCHES, self.streams.take(1)[0]
             sketch = self.sketcher.freeze(alpha, guided, rng, budget)
