@@ -71,7 +71,7 @@ def test_too_many_misses_are_a_fault_only_for_a_proven_bound():
 
 
 def test_uniformity_passes_for_the_walk_and_fails_for_rows_of_the_join():
-    found = trials.tallies(cases.adversaries()[-1], 10, ("walk",))
+    found = trials.tallies(next(s for s in cases.adversaries() if s.label == "almost empty"), 10, ("walk",))
     assert np.sum(found["walk"].observed) == 1000
     assert scores.score_samples(found["walk"], exactly_uniform=True)[1] == []
     assert scores.score_samples(found[trials.CONTROL], exactly_uniform=True)[1]
