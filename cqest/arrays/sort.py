@@ -37,7 +37,7 @@ def sorting_order(columns: Sequence[Codes], sizes: Sequence[int]) -> Offsets:
     return _sorting_order(columns, _widths(sizes))
 
 
-def run_starts(columns: Sequence[NDArray[Any]]) -> Mask:
+def run_starts(columns: Sequence[Codes]) -> Mask:
     """Which rows differ from the one before."""
     starts = np.zeros(len(columns[0]), bool)
     starts[:1] = True

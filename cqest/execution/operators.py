@@ -8,7 +8,7 @@ from cqest.counting.language import Language
 from cqest.execution.automaton import TableAutomaton
 from cqest.execution.bag_walk import BagWalk
 from cqest.execution.membership import Membership
-from cqest.execution.ranges import RangeListing, RangeWalk
+from cqest.execution.ranges import RangeAnswers, RangeWalk
 from cqest.execution.tree_walk import TreeWalk
 from cqest.planning.eliminate import Elimination
 from cqest.planning.plan import TreePlan
@@ -37,8 +37,8 @@ class Operators:
                 self._walks[plan] = TreeWalk(plan, membership, self._control, answers=self._answers)
         return self._walks[plan]
 
-    def listing(self, plan: RangeTree) -> RangeListing:
-        return RangeListing(plan, self._control, answers=self._answers)
+    def exact(self, plan: RangeTree) -> RangeAnswers:
+        return RangeAnswers(plan, self._control, answers=self._answers)
 
     def language(self, plan: TreePlan) -> tuple[Language, TableAutomaton]:
         if plan not in self._languages:

@@ -18,7 +18,7 @@ from cqest.counting.race import schedule
 from cqest.execution.automaton import TableAutomaton
 from cqest.execution.membership import testing_membership
 from cqest.execution.operators import Operators
-from cqest.execution.ranges import RangeListing
+from cqest.execution.ranges import RangeAnswers
 from cqest.execution.union import UnionAnswers, UnionBranch, UnionSketcher, UnionWalk
 from cqest.model import costs
 from cqest.model.coded import BranchAnswers, CodedBranch, CodedQuery
@@ -52,7 +52,7 @@ class QueryProblem:
     def exact(self, budget: float) -> ExactAnswers | None:
         if self.plan.sum_tree is not None:
             return Ranks(self._sum(self.plan.sum_tree))
-        listings = self._of_each_branch("exact", budget, partial(self._listing, budget / 4))
+        listings = self._of_each_branch("exact", budget, partial(self._exact, budget))
         return None if listings is None else UnionAnswers.within(budget, self.control, self.parts, listings)
 
     def walk(self, budget: float) -> Walk:
@@ -124,12 +124,12 @@ class QueryProblem:
             found.append(started)
         return found
 
-    def _listing(self, work: float, index: int) -> tuple[ExactAnswers, TableAutomaton | RangeListing] | None:
+    def _exact(self, work: float, index: int) -> tuple[ExactAnswers, TableAutomaton | RangeAnswers] | None:
         branch = self.plan.branches[index]
-        if branch.bags is None and branch.ranges and branch.ranges.listing_work <= work:
-            listing = self._operators.listing(branch.ranges)
-            return listing, listing
-        return self._start("exact", Language.exact, work, index)
+        if branch.bags is None and branch.ranges and branch.ranges.exact_work <= work:
+            found = self._operators.exact(branch.ranges)
+            return found, found
+        return self._start("exact", Language.exact, work / 4, index)
 
     def _start(
         self, method: str, start: Callable[[Language, float], Method | None], work: float, index: int
@@ -150,7 +150,7 @@ class QueryProblem:
             branch = self._replan(index, method, work)
             ranges = branch.ranges if method == "exact" else None
             if branch.bags is not None or (
-                ranges and (ranges.listing_work <= work or budget.is_bound_by_memory)
+                ranges and (ranges.exact_work <= work or budget.is_bound_by_memory)
             ):
                 return
             if budget.is_bound_by_memory:

@@ -1,4 +1,4 @@
-"""The listing and the walk of a `RangeTree`, for which an answer is the number of a row."""
+"""The exact answers and the walk of a `RangeTree`, for which an answer is the number of a row."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from cqest.runtime.control import Control
 _CHUNK = 1 << 18
 
 
-class RangeListing:
+class RangeAnswers:
     """If the tree has checks, every row is tested. Unless `answers`, those that pass are only counted."""
 
     def __init__(self, tree: RangeTree, control: Control, *, answers: bool):

@@ -18,7 +18,7 @@ from cqest.counting.problem import Answers, Audit, ExactAnswers, Sketch, Sketche
 from cqest.execution.automaton import TableAutomaton
 from cqest.execution.bag_walk import BagWalk
 from cqest.execution.membership import Membership
-from cqest.execution.ranges import RangeListing, RangeWalk
+from cqest.execution.ranges import RangeAnswers, RangeWalk
 from cqest.execution.tree_walk import TreeWalk
 from cqest.model import costs
 from cqest.relations.table import Batch
@@ -116,7 +116,7 @@ class UnionAnswers:
     def __init__(
         self,
         parts: Sequence[UnionBranch],
-        listings: Sequence[tuple[ExactAnswers, TableAutomaton | RangeListing]],
+        listings: Sequence[tuple[ExactAnswers, TableAutomaton | RangeAnswers]],
         owned: Sequence[Offsets | None],
     ):
         self.parts, self.listings, self._owned = parts, listings, owned
@@ -132,7 +132,7 @@ class UnionAnswers:
         budget: float,
         control: Control,
         parts: Sequence[UnionBranch],
-        listings: Sequence[tuple[ExactAnswers, TableAutomaton | RangeListing]],
+        listings: Sequence[tuple[ExactAnswers, TableAutomaton | RangeAnswers]],
     ) -> UnionAnswers | None:
         """None if dropping the repeats is likely to cost more than the budget, or turns out to."""
         pairs = list(zip(parts, listings, strict=True))

@@ -23,7 +23,7 @@ from cqest.relations.range_index import RangeIndex
 from cqest.relations.range_tree import RangeTree
 from cqest.relations.reduce import reduce_query
 from cqest.relations.table import Table
-from cqest.relations.tree import JoinTree
+from cqest.relations.tree import JoinTree, is_acyclic
 
 
 def range_tree(query: JoinQuery, work: float) -> tuple[RangeTree | None, float]:
@@ -32,12 +32,16 @@ def range_tree(query: JoinQuery, work: float) -> tuple[RangeTree | None, float]:
     None if it takes more than `work`, and more than a walk that tests them would. The number is the work at
     which asking again would give one, and is infinite if that is no use.
     """
+    if not any(check.comparison for check in query.checks) or not is_acyclic(query.tables):
+        return None, math.inf
     edges, links = [table.scope for table in query.tables], dict[frozenset[int], _Pair]()
     left = list(query.checks)
     for pair in _pairs(query, (check for check in left if check.comparison)):
+        if len(links) == len(edges) - 1 or not set(left).issuperset(pair.checks):
+            continue
         ends, link = frozenset(map(query.tables.index, (pair.probing, pair.indexed))), -1 - len(links)
         linked = [edge | {link} if place in ends else edge for place, edge in enumerate(edges)]
-        if set(left).issuperset(pair.checks) and join_tree(linked) is not None:
+        if join_tree(linked) is not None:
             edges, links[ends], left = linked, pair, [check for check in left if check not in pair.checks]
     # `<>` passes most rows, so it is worth indexing only for an exact count.
     if not links or (left and not any(check.is_order for pair in links.values() for check in pair.checks)):
@@ -91,16 +95,14 @@ class _Pair:
 def _pairs(query: JoinQuery, checks: Iterable[Check]) -> list[_Pair]:
     """The most promising first. The table with fewer compared columns is the one to index."""
     checks, pairs = list(checks), []
-    for check in checks:
-        assert check.comparison
-        sides = check.comparison.left, check.comparison.right
-        for tables in product(*([table for table in query.tables if v in table.scope] for v in sides)):
-            apart = tables[0].scope - tables[1].scope, tables[1].scope - tables[0].scope
-            between = tuple(other for other in checks if all(other.scope & side for side in apart))
-            if check in between:
-                compared = frozenset[int]().union(*(other.scope for other in between))
-                indexed, probing = sorted(tables, key=lambda table: len(table.scope & compared))
-                pairs.append(_Pair(probing, indexed, between))
+    holders = {v: [table for table in query.tables if v in table.scope] for v in query.scope}
+    sides = [(holders[c.left], holders[c.right]) for check in checks if (c := check.comparison)]
+    for tables in dict.fromkeys(tables for left, right in sides for tables in product(left, right)):
+        first, second = tables[0].scope - tables[1].scope, tables[1].scope - tables[0].scope
+        if between := tuple(check for check in checks if check.scope & first and check.scope & second):
+            compared = frozenset[int]().union(*(check.scope for check in between))
+            indexed, probing = sorted(tables, key=lambda table: len(table.scope & compared))
+            pairs.append(_Pair(probing, indexed, between))
     return sorted(
         pairs,
         key=lambda pair: (

@@ -77,13 +77,13 @@ def plan(branch: BranchPlan, method: str, sizes: Sizes, budget: Budget) -> Branc
     """The best plan for "exact", "fpras" or "walk" that fits the budget. It keeps what `branch` has."""
     for rule in _RULES[method]:
         branch = _apply(rule, branch, sizes, budget)
-        if rule is _index_ranges and branch.ranges and (branch.needs_no_bags or _is_first(budget)):
+        if (
+            rule is _index_ranges
+            and branch.ranges
+            and (branch.needs_no_bags or branch.query.rows > budget.rows)
+        ):
             break
     return branch
-
-
-def _is_first(budget: Budget) -> bool:
-    return budget.work <= schedule.FIRST_BUDGET
 
 
 Rule = Callable[[BranchPlan, Sizes, Budget], BranchPlan]
@@ -116,7 +116,7 @@ def _index_ranges(branch: BranchPlan, sizes: Sizes, budget: Budget) -> BranchPla
 
 def _join_inequalities(branch: BranchPlan, sizes: Sizes, budget: Budget) -> BranchPlan:
     """Not at the first budget: most inequalities pass often, and the walk is then done at once."""
-    if _is_first(budget):
+    if budget.work <= schedule.FIRST_BUDGET:
         return branch
     return _rewritten(branch, join_inequalities(branch.query, budget.rows))
 

@@ -92,7 +92,7 @@ class RangeTree:
         return costs.RANGE_RANK_WORK * len(self._edges) + sum(check.work for check in self.checks)
 
     @property
-    def listing_work(self) -> float:
+    def exact_work(self) -> float:
         return self.count * self.row_work if self.checks else 0
 
     def values(self, ranks: Offsets) -> Batch:
