@@ -4,16 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from cqest.arrays.types import Mask, Offsets
+from cqest.arrays.ranges import first_at_least
+from cqest.arrays.types import Codes, Mask, Offsets
 from cqest.model import costs
 from cqest.model.coded import CodedPredicate
 from cqest.model.query import Comparison
 from cqest.relations.table import Batch, Table
 
 _OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
+
+
+class Limit(NamedTuple):
+    """`own` is at least `other` + `shift` if `is_lower`, and else below that."""
+
+    own: int
+    is_lower: bool
+    other: int
+    shift: int
+
+    def narrow(self, low: Offsets, high: Offsets, column: Codes, others: Codes) -> None:
+        """Moves one end of each range low (n,), high (n,) of a rising column, in place, given others (n,)."""
+        first_at_least(column, low, high, others + np.int32(self.shift), low if self.is_lower else high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +45,14 @@ class Check:
     @property
     def is_order(self) -> bool:
         return self.comparison is not None and self.comparison.operator != "<>"
+
+    def limits(self, own: int) -> list[Limit]:
+        """The ways for one side of the comparison to pass, which exclude each other."""
+        assert self.comparison
+        (other,), is_lower = self.scope - {own}, own == self.comparison.right
+        if not self.is_order:
+            return [Limit(own, False, other, 0), Limit(own, True, other, 1)]
+        return [Limit(own, is_lower, other, int(is_lower == (self.comparison.operator == "<")))]
 
 
 def lookup_work(table: Table) -> float:

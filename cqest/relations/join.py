@@ -298,6 +298,9 @@ def _candidates(step: _Step, batch: Batch) -> list[Candidates]:
         (*index.rows.ranges(batch[index.variables[:-1]], batch.count), index.rows.columns[-1])
         for index in step.indexes
     ]
+    for limit in (limit for check in step.checks if check.is_order for limit in check.limits(step.variable)):
+        for low, high, codes in lists:
+            limit.narrow(low, high, codes, batch.columns[limit.other])
     return sorted(lists, key=lambda ranges: (ranges[1] - ranges[0]).sum()) if len(lists) > 2 else lists
 
 

@@ -15,12 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqest.arrays.ranges import envelope, expand_ranges, first_at_least
+from cqest.arrays.ranges import envelope, expand_ranges
 from cqest.arrays.sort import run_starts, sorting_order
 from cqest.arrays.types import Codes, Mask, Offsets
 from cqest.model import costs
-from cqest.model.query import Comparison
-from cqest.relations.checks import Check, passing
+from cqest.relations.checks import Check, Limit, passing
 from cqest.relations.rows import Rows
 from cqest.relations.table import Batch, Table
 from cqest.runtime.control import Control
@@ -82,15 +81,6 @@ class Ranges(NamedTuple):
             left = Ranges(owners, low, high, rows).where(low < high)
 
 
-class _Limit(NamedTuple):
-    """The index's `own` is at least the probe's `other` + `shift` if `is_lower`, and else below that."""
-
-    own: int
-    is_lower: bool
-    other: int
-    shift: int
-
-
 class RangeIndex:
     """Holds `table` in an order of its own. Probes have `key`, and what else the checks read.
 
@@ -125,9 +115,7 @@ class RangeIndex:
         compared = {check: own for check, own in compared.items() if own not in tested}
         self.untested = tuple(check for check in checks if check not in compared)
         self._compared = tuple(compared)
-        self._cases = list(
-            product(*(_limits(c.comparison, own) for c, own in compared.items() if c.comparison))
-        )
+        self._cases = list(product(*(check.limits(own) for check, own in compared.items())))
 
     def ranges(self, probes: Batch) -> Iterator[Ranges]:
         """Each matching row is in just one range of its probe. Those do not depend on the other probes."""
@@ -168,17 +156,18 @@ class RangeIndex:
                     found[ranges.owners] = True
         return found
 
-    def _hull(self, probes: Batch, limits: Sequence[_Limit]) -> Ranges:
+    def _hull(self, probes: Batch, limits: Sequence[Limit]) -> Ranges:
         """For each probe, a range that holds all its rows, and no other if all columns rise."""
         first, end = self._keys.ranges(probes[self.key], probes.count)
         hull = Ranges(np.arange(probes.count), self._starts[first], self._starts[end])
         for limit in limits:
             self._control.check()
-            _narrow(hull, self._envelopes[limit.own][not limit.is_lower], limit, probes.columns[limit.other])
+            column = self._envelopes[limit.own][not limit.is_lower]
+            limit.narrow(hull.low, hull.high, column, probes.columns[limit.other])
         return hull.where(hull.low < hull.high)
 
     def _split(
-        self, ranges: Ranges, probes: Batch, limits: Sequence[_Limit], variables: Sequence[int]
+        self, ranges: Ranges, probes: Batch, limits: Sequence[Limit], variables: Sequence[int]
     ) -> Iterator[Ranges]:
         if not variables:
             yield ranges
@@ -190,7 +179,7 @@ class RangeIndex:
             column, words = (words.ravel() >> 32).astype(np.int32), words.ravel()
             finer = Ranges(owners, blocks * size, (blocks + 1) * size, words.astype(np.int32))
             for limit in (limit for limit in limits if limit.own == variables[0]):
-                _narrow(finer, column, limit, probes.columns[limit.other][owners])
+                limit.narrow(finer.low, finer.high, column, probes.columns[limit.other][owners])
             yield from self._split(finer.where(finer.low < finer.high), probes, limits, variables[1:])
 
     def _try_rows(
@@ -217,21 +206,6 @@ class RangeIndex:
 
 def _pilot(probes: Batch) -> Batch:
     return probes.take(np.arange(0, probes.count, 1 + probes.count // _PILOT_PROBES))
-
-
-def _limits(comparison: Comparison, own: int) -> list[_Limit]:
-    """The ways to pass, which exclude each other."""
-    is_lower = own == comparison.right
-    other = comparison.left if is_lower else comparison.right
-    if comparison.operator == "<>":
-        return [_Limit(own, False, other, 0), _Limit(own, True, other, 1)]
-    return [_Limit(own, is_lower, other, int(is_lower == (comparison.operator == "<")))]
-
-
-def _narrow(ranges: Ranges, column: Codes, limit: _Limit, values: Codes) -> None:
-    """Moves one end of each range, in place. `values` has the other side of the limit for each."""
-    end = ranges.low if limit.is_lower else ranges.high
-    first_at_least(column, ranges.low, ranges.high, values + np.int32(limit.shift), end)
 
 
 def _in_order_of(table: Table, variables: Sequence[int]) -> Table:
