@@ -21,6 +21,8 @@ BAG_CELL_BYTES = 16  # a column of that row
 TABLE_ROW_BYTES = 8  # a row of a table or a bag that a plan keeps
 TABLE_CELL_BYTES = 6  # a column of that row, with its share of the indexes
 RANGE_RANK_WORK = 100  # a row of a tree of ranges that is found by its number, on one edge
+RANGE_BYTES = 64  # a range that such a tree keeps, while it is put in order
+RANGE_ROW_BYTES = 16  # a row of the blocks that those ranges lie in
 RANGE_LEVEL_WORK = 30  # a row or a probe, on one level of a range index
 
 # Testing whether given values are an answer.

@@ -26,11 +26,11 @@ from cqest.relations.table import Table
 from cqest.relations.tree import JoinTree, is_acyclic
 
 
-def range_tree(query: JoinQuery, work: float) -> tuple[RangeTree | None, float]:
+def range_tree(query: JoinQuery, work: float, room: float) -> tuple[RangeTree | None, float]:
     """A tree with as many comparisons as edges as close no cycle.
 
     None if it takes more than `work`, and more than a walk that tests them would. The number is the work at
-    which asking again would give one, and is infinite if that is no use.
+    which asking again would give one, and is infinite if that is no use. It may keep `room` bytes.
     """
     if not any(check.comparison for check in query.checks) or not is_acyclic(query.tables):
         return None, math.inf
@@ -62,7 +62,7 @@ def range_tree(query: JoinQuery, work: float) -> tuple[RangeTree | None, float]:
         and needed * math.prod(index.share(probes) for index, probes in probed) > costs.WALK_TO_END_WORK
     ):
         return None, needed
-    return RangeTree.of(tree, indexes, left), math.inf
+    return RangeTree.of(tree, indexes, left, room), math.inf
 
 
 def join_inequalities(query: JoinQuery, limit: float) -> JoinQuery:

@@ -99,4 +99,7 @@ class QueryPlan:
         """What running it keeps in memory, beside the data. Tables that share their rows count once."""
         if self.sum_tree is not None:
             return self.sum_tree.sum_bytes
-        return sum({t.rows: t.working_bytes for branch in self.branches for t in branch.tables}.values())
+        ranges = sum(branch.ranges.nbytes for branch in self.branches if branch.ranges)
+        return ranges + sum(
+            {t.rows: t.working_bytes for branch in self.branches for t in branch.tables}.values()
+        )

@@ -109,7 +109,9 @@ def _index_ranges(branch: BranchPlan, sizes: Sizes, budget: Budget) -> BranchPla
     query = branch.query
     if branch.ranges or query.existential or query.is_empty or query.rows > budget.rows_in_memory(0):
         return branch
-    ranges, work = range_tree(query, max(budget.work, _FREE_LEVELS * costs.RANGE_LEVEL_WORK * query.rows))
+    ranges, work = range_tree(
+        query, max(budget.work, _FREE_LEVELS * costs.RANGE_LEVEL_WORK * query.rows), budget.free / 4
+    )
     tried = {**branch.tried, _index_ranges.__name__: math.nextafter(work / costs.BAG_ROW_WORK, 0)}
     return replace(branch, walk=ranges or branch.walk, ranges=ranges, tried=tried)
 

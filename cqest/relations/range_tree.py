@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,34 +19,59 @@ from cqest.relations.tree import JoinTree
 _MOST_ROWS = float(1 << 62)
 
 
-@dataclass(frozen=True, eq=False)
+class _Numbered(NamedTuple):
+    """Ranges by owner, with the running sum of their weights. Range i begins at `low[i]` in `before`."""
+
+    ranges: Ranges
+    starts: Offsets
+    low: Offsets
+    before: Offsets | None
+
+
 class _Edge:
     """`weights` (rows,) counts the joined rows at and below each row of the index, and None stands for 1.
 
-    `before` (rows + 1,) is its running sum, and `matches` (parent's rows,) its sum over each one's ranges.
+    `matches` (probes,) is its sum over each probe's ranges. Those are kept if they take no more than `room`
+    bytes, and are else found again for the probes that are drawn.
     """
 
-    index: RangeIndex
-    weights: Offsets | None
-    before: Offsets | None
-    matches: Offsets
+    def __init__(self, index: RangeIndex, weights: Offsets | None, probes: Batch, room: float):
+        self._index, self._weights, self._probes = index, weights, probes
+        self._before = None if weights is None else _running(weights)
+        self.matches, parts, copies, size = np.zeros(probes.count, np.int64), [], 0, 0
+        for ranges in index.ranges(probes):
+            low, high, _ = self._ends(ranges)
+            np.add.at(self.matches, ranges.owners, high - low)
+            copies += 1
+            size += costs.RANGE_BYTES * len(low) + costs.RANGE_ROW_BYTES * len(
+                () if ranges.rows is None else ranges.rows
+            )
+            parts = [*parts, ranges] if size <= room else []
+        total = 0 if self._before is None else float(self._before[-1])
+        self.greatest_sum = max(self.matches.sum(dtype=float), copies * total)
+        self.nbytes, self._kept = (size, self._numbered(parts)) if parts else (0, None)
 
-    def ends(self, ranges: Ranges) -> tuple[Offsets, Offsets, Offsets | None]:
-        """The weight before each range and after it, and the running sum that those are from."""
-        if self.weights is None or self.before is None:
-            return ranges.low, ranges.high, None
-        before = self.before if ranges.rows is None else _running(self.weights[ranges.rows])
-        return before[ranges.low], before[ranges.high], before
-
-    def descend(self, probes: Batch, owners: Offsets, ranks: Offsets) -> tuple[Offsets, Offsets]:
-        """For each rank below the probe `owners[i]`: the index's row, and the rank below that."""
-        ranges = Ranges.by_owner(list(self.index.ranges(probes)))
-        low, high, before = self.ends(ranges)
-        starts = _running(high - low)
-        ranks = ranks + starts[np.searchsorted(ranges.owners, np.arange(probes.count))][owners]
-        which, ranks = _locate(starts, ranks)
+    def descend(self, owners: Offsets, ranks: Offsets) -> tuple[Offsets, Offsets]:
+        """For each rank among the matches of the probe `owners[i]`: the index's row, and the rank below it."""
+        if (numbered := self._kept) is None:
+            drawn, owners = np.unique(owners, return_inverse=True)
+            numbered = self._numbered(list(self._index.ranges(self._probes.take(drawn))))
+        ranges, starts, low, before = numbered
+        which, ranks = _locate(starts, starts[np.searchsorted(ranges.owners, owners)] + ranks)
         places, ranks = _locate(before, low[which] + ranks)
         return places if ranges.rows is None else ranges.rows[places].astype(np.int64), ranks
+
+    def _numbered(self, parts: Sequence[Ranges]) -> _Numbered:
+        ranges = Ranges.by_owner(parts)
+        low, high, before = self._ends(ranges)
+        return _Numbered(ranges, _running(high - low), low, before)
+
+    def _ends(self, ranges: Ranges) -> tuple[Offsets, Offsets, Offsets | None]:
+        """The weight before each range and after it, and the running sum that those are from."""
+        if self._weights is None or self._before is None:
+            return ranges.low, ranges.high, None
+        before = self._before if ranges.rows is None else _running(self._weights[ranges.rows])
+        return before[ranges.low], before[ranges.high], before
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,20 +85,24 @@ class RangeTree:
     _before: Offsets
 
     @classmethod
-    def of(cls, tree: JoinTree, indexes: Sequence[RangeIndex], checks: Sequence[Check]) -> RangeTree | None:
-        """Each table but the root is that of its index. None if some sum might not fit in a word."""
+    def of(
+        cls, tree: JoinTree, indexes: Sequence[RangeIndex], checks: Sequence[Check], room: float
+    ) -> RangeTree | None:
+        """Each table but the root is that of its index. None if some sum might not fit in a word.
+
+        With checks, rows are drawn again and again, so up to `room` bytes of ranges are kept.
+        """
         weights: dict[int, Offsets] = {}
         edges = []
         for node, (index, parent) in enumerate(zip(indexes, tree.parents, strict=False)):
             assert parent is not None
-            own, probes = weights.pop(node, None), tree.tables[parent].batch
-            before = None if own is None else _running(own)
-            edge, copies = _Edge(index, own, before, np.zeros(probes.count, np.int64)), 0
-            for ranges in index.ranges(probes):
-                low, high, _ = edge.ends(ranges)
-                np.add.at(edge.matches, ranges.owners, high - low)
-                copies += 1
-            sums = [edge.matches.sum(dtype=float), 0 if before is None else copies * float(before[-1])]
+            edge = _Edge(
+                index,
+                weights.pop(node, None),
+                tree.tables[parent].batch,
+                room / len(indexes) if checks else 0,
+            )
+            sums = [edge.greatest_sum]
             if parent in weights:
                 sums.append((edge.matches * weights[parent].astype(float)).sum())
             if max(sums) >= _MOST_ROWS:
@@ -81,6 +111,11 @@ class RangeTree:
             edges.append(edge)
         before = _running(weights[len(edges)])
         return cls(tree, tuple(checks), int(before[-1]), tuple(edges), before)
+
+    @property
+    def nbytes(self) -> int:
+        """Beside the tables."""
+        return sum(edge.nbytes for edge in self._edges)
 
     @property
     def log_bound(self) -> float:
@@ -106,8 +141,7 @@ class RangeTree:
             rows, ranks = places[parent]
             rest, ranks = np.divmod(ranks, edge.matches[rows])
             places[parent] = rows, rest
-            probes, owners = np.unique(rows, return_inverse=True)
-            places[node] = edge.descend(tables[parent].batch.take(probes), owners, ranks)
+            places[node] = edge.descend(rows, ranks)
             values.columns.update(tables[node].batch.take(places[node][0]).columns)
         return values
 

@@ -8,14 +8,16 @@ import pytest
 import cqest
 from cqest.counting.race import schedule
 from cqest.execution.problem import QueryProblem
-from cqest.model.coded import CodedAtom, CodedBranch, CodedQuery
+from cqest.model.coded import CodedAtom, CodedBranch, CodedPredicate, CodedQuery
 from cqest.model.query import Comparison
-from cqest.planning.inequalities import join_inequalities
+from cqest.planning.inequalities import join_inequalities, range_tree
 from cqest.planning.planner import outline
 from cqest.relations.atoms import AtomTables
+from cqest.relations.checks import passing
 from cqest.relations.reduce import reduce_query
 from cqest.runtime.control import Control
 from tests.api.shapes import rows_of, true_count
+from tests.execution.small_queries import OPERATORS, brute_force, named
 from tests.sql.oracle import translated
 
 
@@ -55,6 +57,53 @@ def test_each_pair_that_passes_meets_at_exactly_one_node():
             found = np.zeros_like(passes)
             found[answers.rows[0], answers.rows[1]] = True
             assert (found == passes).all(), seed
+
+
+def random_tree(seed):
+    """Three or four tables, each compared with an earlier one or joined to it, and at times a predicate."""
+    rng, size = np.random.default_rng(seed), 4
+    columns, comparisons = [{0: None, 1: None}], []
+    for table in range(1, rng.integers(3, 5)):
+        theirs, own = list(columns[rng.integers(table)]), [2 * table, 2 * table + 1]
+        columns.append(dict.fromkeys(own + theirs[: rng.integers(2)]))
+        for side in range(rng.integers(3)):
+            comparisons.append(
+                Comparison(own[side], str(rng.choice(list(OPERATORS))), theirs[side], "compared")
+            )
+    atoms = tuple(
+        CodedAtom("t", {v: rng.integers(0, size, 7, np.int32) for v in some}, 7, True) for some in columns
+    )
+    predicates = (CodedPredicate((1, 5), lambda codes: codes[0] + codes[1] != 3, "tested"),) * (seed % 2)
+    branch = CodedBranch(atoms, tuple(range(2 * len(atoms))), (), tuple(comparisons), predicates)
+    return CodedQuery((branch,), (size,) * 8, {})
+
+
+@pytest.mark.parametrize("room", [0, math.inf])
+def test_a_tree_of_ranges_numbers_each_answer_once(room):
+    trees = 0
+    for seed in range(40):
+        query = random_tree(seed)
+        problem = QueryProblem(query, outline(query, answers=True), Control(threads=1))
+        (branch,) = problem.plan.branches
+        ranges, _ = range_tree(branch.query, math.inf, room)
+        if ranges is None or not ranges.count:
+            continue
+        trees += 1
+        # One at a time or all at once, a number means the same row.
+        values, last = ranges.values(np.arange(ranges.count)), ranges.values(np.array([ranges.count - 1]))
+        assert all(last.columns[v][0] == column[-1] for v, column in values.columns.items()), seed
+        answers = problem.parts[0].answers(values.take(passing(ranges.checks, values)))
+        assert sorted(named(problem, answers)) == sorted(brute_force(query)), seed
+    assert trees > 20
+
+
+def test_a_count_that_passes_a_word_is_still_exact(conn):
+    conn.execute("CREATE TABLE t AS SELECT i AS x FROM range(2000) r(i)")
+    for length in (6, 7):
+        tables = ", ".join(f"t t{place}" for place in range(length))
+        rising = " AND ".join(f"t{place}.x <= t{place + 1}.x" for place in range(length - 1))
+        estimate = cqest.estimate_cardinality(f"FROM {tables} WHERE {rising}", conn, epsilon=0)
+        assert estimate.value == math.comb(2000 + length - 1, length)
 
 
 def test_links_that_pass_the_limit_leave_the_query_as_it_is():

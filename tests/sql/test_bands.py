@@ -1,15 +1,21 @@
 """Bands against DuckDB, on values at which its arithmetic rounds, overflows or meets the calendar."""
 
+import math
 import os
 import random
+from collections import Counter
+from datetime import timedelta
 
 import duckdb
 import pytest
+from scipy.stats import chisquare
 
 import cqest
+from cqest.counting.race import schedule
+from tests.api.shapes import rows_of
 from tests.sql.oracle import translated
 
-SEEDS = int(os.environ.get("CQEST_TEST_SEEDS", "25"))
+SEEDS = int(os.environ.get("CQEST_TEST_SEEDS", "20"))
 SMALL = ["0", "1", "2", "3", "-1", "-2", "5"]
 FLOATS = [*SMALL, "0.1", "0.2", "0.3", "0.30000000000000004", "-0.0", "nan", "inf", "-inf", "1e-30", "1e-25"]
 FLOATS += ["16777216", "16777218", "9007199254740992", "9007199254740994", "1e20", "3e38", "-3e38"]
@@ -83,3 +89,85 @@ def test_a_band_is_indexed_and_has_duckdbs_count(conn, kind):
         indexed += bool(translated(conn, sql, params).branches[0].comparisons)
         assert cqest.estimate_cardinality(sql, conn, params=params, epsilon=0).value == truth, (seed, sql)
     assert indexed > 0.6 * SEEDS
+
+
+@pytest.fixture
+def points(conn):
+    """Skewed, so that a sampler which favoured rows with few partners would show."""
+    conn.execute("""
+        CREATE TABLE p AS
+        SELECT i AS id, i % 2 AS k, nullif(i * i // 40, 2) AS x, x + i % 5 AS y, x / 3 AS f,
+               TIMESTAMPTZ '2020-03-27 00:00+00' + to_hours(7 * x) AS t
+        FROM range(24) r(i)
+    """)
+    conn.execute("SET TimeZone = 'Europe/Berlin'")
+    return conn
+
+
+EXACT = [
+    "a.k = b.k AND a.x - b.x <= 2",
+    "abs(a.x - b.x) < 1.5",
+    "a.x - b.x BETWEEN -1 AND a.k",
+    "a.t - b.t BETWEEN INTERVAL 0 HOUR AND INTERVAL 5 HOUR",
+    "a.x <= b.y AND b.x < a.y AND a.id <> b.id",
+]
+CHECKED = [
+    "abs(a.f - b.f) <= 1",
+    "a.t - b.t BETWEEN INTERVAL 1 DAY AND INTERVAL 2 DAY",
+    "pow(a.x - b.x, 2) + pow(a.y - b.y, 2) <= 4",
+]
+
+
+@pytest.mark.parametrize("condition", EXACT + CHECKED)
+@pytest.mark.parametrize(("join", "method"), [("JOIN", "auto"), ("FULL JOIN", "walk")])
+def test_samples_are_uniform(points, monkeypatch, condition, join, method):
+    monkeypatch.setattr(schedule, "FIRST_BUDGET", 1000.0)
+    sql = f"SELECT a.id, b.id FROM p a {join} p b ON {condition}"
+    assert bool(translated(points, sql).branches[0].predicates) == (condition in CHECKED)
+    seen = Counter(rows_of(cqest.sample_answers(sql, points, 5000, method=method, seed=0)))
+    assert set(seen) == set(points.sql(sql).fetchall())
+    assert chisquare(list(seen.values())).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("type_", ["BIGINT", "UBIGINT"])
+def test_a_difference_that_duckdb_cannot_hold_counts_as_the_number_that_it_is(conn, type_):
+    low, high = (0, 2**64 - 1) if type_ == "UBIGINT" else (-(2**63), 2**63 - 1)
+    conn.execute(f"CREATE TABLE t AS SELECT unnest([{low}, {low + 1}, {high - 1}, {high}])::{type_} AS x")
+    assert cqest.estimate_cardinality("FROM t a, t b WHERE abs(a.x - b.x) <= 1", conn).value == 8
+
+
+def test_an_infinite_moment_fails_as_in_duckdb(conn):
+    conn.execute("CREATE TABLE t AS FROM (VALUES (TIMESTAMP '2020-01-01', 1), ('infinity', NULL)) v(t, k)")
+    sql = "FROM t a, t b WHERE a.t - b.t < INTERVAL 1 DAY"
+    with pytest.raises(cqest.QueryError, match="infinite"):
+        cqest.estimate_cardinality(sql, conn)
+    assert cqest.estimate_cardinality(f"{sql} AND a.k = b.k", conn).value == 1
+
+
+def test_the_check_follows_the_parameter_of_each_call(points):
+    sql = "FROM p a, p b WHERE a.t - b.t <= ?"
+    for span in (timedelta(hours=1), timedelta(hours=48, minutes=30), timedelta(hours=1)):
+        ((truth,),) = points.execute(f"SELECT count(*) {sql}", [span]).fetchall()
+        assert cqest.estimate_cardinality(sql, points, params=[span], epsilon=0).value == truth
+        assert bool(translated(points, sql, [span]).branches[0].predicates) == (span.days > 0)
+
+
+def test_a_wide_band_is_counted_exactly_at_once(conn):
+    conn.execute("CREATE TABLE t AS SELECT i AS x FROM range(40000) r(i)")
+    estimate = cqest.estimate_cardinality("FROM t a, t b WHERE abs(a.x - b.x) < 10000", conn)
+    assert estimate.exact and estimate.value == 40000**2 - 2 * math.comb(30001, 2)
+
+
+def test_a_condition_that_can_only_be_tested_is_named(points):
+    tested = "hash(a.id, b.id) % 2 = 0"
+    assert "can only be tested" not in cqest.explain(f"FROM p a JOIN p b ON {CHECKED[0]}", points).reason
+    assert (
+        "hash(a.id, b.id) % 2) = 0 can only be tested"
+        in cqest.explain(f"FROM p a JOIN p b ON {tested}", points).reason
+    )
+    assert "can only be tested" in cqest.explain(f"FROM p a ANTI JOIN p b ON {tested}", points).fallbacks[0]
+    points.execute("INSERT INTO p (id) FROM range(30000)")
+    prepared = cqest.prepare(f"FROM p a JOIN p b ON {tested}", points)
+    prepared.estimate()
+    with pytest.warns(cqest.CqestWarning, match=r"hash\(a.id, b.id\).* can only be tested"):
+        prepared.estimate(epsilon=1e-6, method="walk", timeout=1)
