@@ -38,7 +38,7 @@ class _Edge:
     def __init__(self, index: RangeIndex, weights: Offsets | None, probes: Batch, room: float):
         self._index, self._weights, self._probes = index, weights, probes
         self._before = None if weights is None else _running(weights)
-        self.matches, parts, copies, size = np.zeros(probes.count, np.int64), [], 0, 0
+        self.matches, parts, copies, size = np.zeros(probes.count, np.int64), list[Ranges](), 0, 0
         for ranges in index.ranges(probes):
             low, high, _ = self._ends(ranges)
             np.add.at(self.matches, ranges.owners, high - low)
@@ -49,10 +49,11 @@ class _Edge:
             parts = [*parts, ranges] if size <= room else []
         total = 0 if self._before is None else float(self._before[-1])
         self.greatest_sum = max(self.matches.sum(dtype=float), copies * total)
-        self.nbytes, self._kept = (size, self._numbered(parts)) if parts else (0, None)
+        self._kept: _Numbered | None = self._numbered(parts) if parts else None
+        self.nbytes = size if parts else 0
 
     def descend(self, owners: Offsets, ranks: Offsets) -> tuple[Offsets, Offsets]:
-        """For each rank among the matches of the probe `owners[i]`: the index's row, and the rank below it."""
+        """For each rank among the matches of probe `owners[i]`: the index's row, and the rank below it."""
         if (numbered := self._kept) is None:
             drawn, owners = np.unique(owners, return_inverse=True)
             numbered = self._numbered(list(self._index.ranges(self._probes.take(drawn))))

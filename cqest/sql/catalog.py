@@ -92,9 +92,10 @@ class Function(NamedTuple):
 
 
 class Term(NamedTuple):
+    """A constant, or a column that stands for a value of a row."""
+
     tree: Tree
     type: exp.DataType
-    reads_rows: bool = True
 
 
 class Norm(Enum):

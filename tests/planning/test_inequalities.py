@@ -145,7 +145,7 @@ def test_the_first_trials_do_not_search_the_whole_product_for_witnesses(conn):
     conn.execute("CREATE TABLE span AS SELECT i AS x, i + i * i % 7 AS y, i % 50 AS k FROM range(30000) t(i)")
     sql = "SELECT DISTINCT a.k, b.k FROM span a, span b WHERE a.x < b.x AND a.y > b.y"
     prepared = cqest.prepare(sql, conn)
-    walk = prepared._problem(outline(prepared._query, answers=False), Control()).walk(schedule.FIRST_BUDGET)
+    walk = prepared._problem("auto", Control(), answers=False).walk(schedule.FIRST_BUDGET)
     assert walk.run(64, np.random.default_rng(0), False).work < 10 * schedule.FIRST_BUDGET
     estimate = prepared.estimate(seed=0)
     assert estimate.converged and estimate.low <= true_count(conn, sql) <= estimate.high

@@ -72,7 +72,7 @@ def create(conn, name, type_):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_band_is_indexed_and_has_duckdbs_count(conn, kind):
     types, differences, forms, limits = KINDS[kind]
-    indexed = 0
+    indexed = []
     for seed in range(SEEDS):
         rng = random.Random(f"{kind} {seed}")
         conn.execute(f"SET TimeZone = '{rng.choice(['Europe/Berlin', 'Pacific/Apia'])}'")
@@ -86,9 +86,9 @@ def test_a_band_is_indexed_and_has_duckdbs_count(conn, kind):
             ((truth,),) = conn.execute(f"SELECT count(*) {sql}", params).fetchall()
         except (duckdb.OutOfRangeException, duckdb.ConversionException, duckdb.BinderException):
             continue
-        indexed += bool(translated(conn, sql, params).branches[0].comparisons)
+        indexed.append(bool(translated(conn, sql, params).branches[0].comparisons))
         assert cqest.estimate_cardinality(sql, conn, params=params, epsilon=0).value == truth, (seed, sql)
-    assert indexed > 0.6 * SEEDS
+    assert sum(indexed) > 0.8 * len(indexed) > 0.4 * SEEDS
 
 
 @pytest.fixture

@@ -64,7 +64,9 @@ def band_edge(band: Band, integer: Callable[[Tree], int | None]) -> Edge | None:
         if Kind.TIMESTAMPTZ in kinds:
             is_short = trees.binary(call("abs", limit.tree), exp.LT, trees.number(_SHORT_OF_A_DAY))
             play = trees.case(is_short, play, trees.number(_CLOCK_CHANGES))
-            is_exact = is_exact and not band.limit.reads_rows and integer(call("TRY", is_short)) == 1
+            is_exact = (
+                is_exact and type(band.limit.tree) is not exp.Column and integer(call("TRY", is_short)) == 1
+            )
     elif band.unit:
         return None
     if not {x.type.this, y.type.this, limit.type.this} <= _NUMBERS:

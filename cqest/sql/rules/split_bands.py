@@ -126,11 +126,18 @@ def _comparison(
     is_negated = norm is not Norm.NONE and not is_upper
     if limit.tables == x.tables:  # Then y - x is bounded from the other side.
         x, y, is_upper, is_negated = y, x, not is_upper, not is_negated
-    terms = [Term(expr.tree, context.describe(expr).type, bool(expr.columns)) for expr in (x, y, limit)]
+    # The catalog's answers outlive this translation, so they must hold none of its columns.
+    parts = {trees.column(f"cq_band{place}"): expr for place, expr in enumerate((x, y, limit))}
+    terms = [Term(name if e.columns else e.tree, context.describe(e).type) for name, e in parts.items()]
     edge = context.catalog.band_edge(
         Band(terms[0], terms[1], unit, terms[2], is_upper, is_negated, norm, compared)
     )
     if edge is None:
         return None
-    left, right = map(Expr, (edge.value, edge.limit) if is_upper else (edge.limit, edge.value))
+
+    def bound_column(node: Tree) -> Tree | None:
+        return trees.operand(parts[node].tree) if type(node) is exp.Column and node in parts else None
+
+    sides = (edge.value, edge.limit) if is_upper else (edge.limit, edge.value)
+    left, right = (Expr(trees.rewritten(side, bound_column)) for side in sides)
     return comparison(left, exp.LT if edge.is_exact and form is exp.LT else exp.LTE, right), edge.is_exact
