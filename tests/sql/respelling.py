@@ -45,7 +45,8 @@ def respelled(sql, seed):
         if synonyms and words[at - 1] != "NOT" and rng.random() < rate:
             word, length = f" {rng.choice(SYNONYMS[synonyms[0]])} ", len(synonyms[0])
         elif starts[at][1] in (token_type.identifier, token_type.keyword) and rng.random() < rate:
-            word = "".join(rng.choice([c.upper(), c.lower()]) if c.isascii() else c for c in word)
+            if "COLUMNS" not in words:  # Its pattern heeds the case of an alias.
+                word = "".join(rng.choice([c.upper(), c.lower()]) if c.isascii() else c for c in word)
             if starts[at][1] == token_type.identifier and word.lower() not in SPECIAL_CALLS:
                 word = (quote := rng.choice(quotes)) + word.strip('"') + quote
         has_gap = written[at + length - 1] != words[at + length - 1]

@@ -16,6 +16,7 @@ from cqest.sql.trees import Tree
 MODIFIERS = ("order", "limit", "offset")
 UNREAD = "syntax that sqlglot does not read as the engine does"
 
+_DOTTED = (exp.Column, exp.Table, exp.Dot)
 _IN_WORDS = {"sample": "a sample", "pivots": "PIVOT or UNPIVOT", "key_expressions": "USING KEY"}
 
 
@@ -78,14 +79,14 @@ def names_in(tree: Tree) -> set[str] | None:
 
 def path_of(name: Tree) -> tuple[str, ...]:
     """The parts of the name of a table, a column or a function, with their case."""
-    if type(name) is str:
-        return (name,)
-    if type(name) is exp.Identifier or name.is_string:
-        return (name.this,)
-    if type(name) not in (exp.Column, exp.Table, exp.Dot):
+    if type(name) not in _DOTTED:
+        if type(name) is str or type(name) is exp.Identifier or name.is_string:
+            return (getattr(name, "this", name),)
         raise Fallback("an unfamiliar name")
-    parts = map(name.args.get, ("catalog", "db", "table", "this", "expression"))
-    return tuple(word for part in parts if part for word in path_of(part))
+    path: tuple[str, ...] = ()
+    for part in filter(None, map(name.args.get, ("catalog", "db", "table", "this", "expression"))):
+        path += (part.args["this"],) if type(part) is exp.Identifier else path_of(part)
+    return path
 
 
 def row_fields(value: Tree) -> list[Tree]:
