@@ -249,3 +249,7 @@ def test_the_top_level_join_must_be_inner(conn, sql, form):
 def test_translation_does_not_import_duckdb():
     check = "import sys, cqest.sql.top_level_join; sys.exit('duckdb' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+def test_an_invisible_space_before_a_number_is_read_past(graph):
+    assert cqest.estimate_cardinality("FROM edge LIMIT \u200b5", graph).value == 5

@@ -46,6 +46,8 @@ class _Guide:
             node = node["function"] if node["type"] == "TABLE_FUNCTION" else node
             if start >= 0 and node.get("class") in _GUIDING and not node.get("is_operator"):
                 self._note(node, bisect_left(starts, start), bisect_left(starts, end))
+        # Where the two disagree on the tokens a span may be empty, and reading would never get past it.
+        self._spans = {first: span for first, span in self._spans.items() if span[1] > first}
 
     def tokens(self) -> list[Token]:
         tokens: list[Token] = []
