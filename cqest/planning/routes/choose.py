@@ -128,11 +128,19 @@ def _fused(branch: Conjunction, part: Part, sizes: Sizes, steps: list[str]) -> C
 
 
 def _reduced(branch: Conjunction, sizes: Sizes, row_work: float, steps: list[str]) -> Conjunction:
-    atoms = list(branch.atoms)
-    for index, (other, variable) in exports.reducers(branch, sizes, row_work).items():
-        atoms[index] = rewrites.reduce_by(atoms[index], atoms[other], variable)
-        steps.append(f"keeps the rows of {atoms[index].name} that match {atoms[other].name}, since few will")
-    return replace(branch, atoms=tuple(atoms))
+    def reduced(joined: Sequence[Atom]) -> list[Atom]:
+        atoms = list(joined)
+        for index, (other, variable) in exports.reducers(joined, sizes, row_work).items():
+            atoms[index] = rewrites.reduce_by(atoms[index], atoms[other], variable)
+            steps.append(
+                f"keeps the rows of {atoms[index].name} that match {atoms[other].name}, since few will"
+            )
+        return atoms
+
+    atoms, absent = reduced(branch.atoms), dict(enumerate(branch.absent))
+    for absence in branch.absences:
+        absent.update(zip(absence.atoms, reduced([absent[index] for index in absence.atoms]), strict=True))
+    return replace(branch, atoms=tuple(atoms), absent=tuple(absent.values()))
 
 
 def _grouped(query: Query, sizes: Sizes, method: str, steps: list[str]) -> Query:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from sqlglot import exp
 
 from cqest.model import costs
-from cqest.model.query import Atom, Conjunction, Variable
+from cqest.model.query import Atom, Variable
 from cqest.planning.routes.sizes import SELECTIVE, Sizes, column_of, unpadded
 from cqest.sql import trees
 from cqest.sql.trees import Tree
@@ -28,9 +28,9 @@ _EXACT = {
 }
 
 
-def reducers(branch: Conjunction, sizes: Sizes, row_work: float) -> dict[int, tuple[int, int]]:
+def reducers(joined: Sequence[Atom], sizes: Sizes, row_work: float) -> dict[int, tuple[int, int]]:
     """For each atom that a semi-join should shrink, the other atom and their variable; the smallest first."""
-    atoms = {index: atom for index, atom in enumerate(branch.atoms) if sizes.is_known(atom)}
+    atoms = {index: atom for index, atom in enumerate(joined) if sizes.is_known(atom)}
     aliases = Counter((atom.source, atom.filter) for atom in atoms.values())
     # Aliases that are reduced no longer share their scan.
     work = min(row_work, costs.EXPORT_ROW_WORK)

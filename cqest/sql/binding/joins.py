@@ -167,6 +167,8 @@ def _full_join(
     context: Context,
 ) -> Source:
     """The LEFT JOIN, and the right side's rows that match nothing."""
+    if any(table.fallback for block in left.blocks + right.blocks for table in block.tables):
+        raise Fallback("a FULL JOIN of a part that would be run once for each branch")
     merged = merge_using_columns(pairs, [c for item in scope.all_items() for _, c in item.columns], context)
     blocks = [
         taking(part, {merged[mine]: mine for mine in pairs})
