@@ -4,6 +4,7 @@ import random
 from typing import NamedTuple
 
 from tests.sql.awkward_data import COLUMNS, TABLE_ROWS
+from tests.sql.links import link
 from tests.sql.respelling import respelled
 
 LITERALS = {
@@ -20,6 +21,7 @@ PLAIN_COLUMNS = ("i", "j", "k", "big", "v", "Größe x", "day", "id", "flag", "b
 JOINS = (
     ["JOIN"] * 6 + ["LEFT JOIN"] * 4 + ["RIGHT JOIN", "SEMI JOIN", "ANTI JOIN", "FULL JOIN", ",", ",", ","]
 )
+OTHER_JOINS = ["JOIN", "FULL JOIN", "FULL JOIN", "LEFT JOIN", "SEMI JOIN", "ANTI JOIN"]
 
 
 class Value(NamedTuple):
@@ -53,6 +55,7 @@ class _Generator:
         self.rng = rng
         self.names = 0
         self.is_fast = self.chance(0.35)
+        self.is_awkward = self.slow_chance(0.5)
         self.params = {}
         self.tables = [Table(name, _families(columns, self.is_fast)) for name, columns in schema.items()]
         self.tables += [table for table in self.tables if table.sql in "rstw"] * 9
@@ -63,6 +66,10 @@ class _Generator:
     def slow_chance(self, probability):
         """For a form of which docs/sql.md says that DuckDB may evaluate a part."""
         return not self.is_fast and self.chance(probability)
+
+    def awkward_chance(self, probability):
+        """For the other spellings of a join. Some queries have many, so that they meet."""
+        return self.is_awkward and self.chance(probability)
 
     def name(self, prefix):
         self.names += 1
@@ -109,10 +116,11 @@ class _Generator:
     def query(self, depth):
         first = self.select(depth)
         sql = first.sql
-        while self.chance(0.12):
+        while self.chance(0.12) or (depth > 1 and self.awkward_chance(0.15)):
             operator = self.rng.choice(
-                ["EXCEPT", "INTERSECT"] if self.slow_chance(0.2) else ["UNION", "UNION ALL"]
+                ["EXCEPT", "INTERSECT"] if self.chance(0.2 + self.is_awkward / 2) else ["UNION", "UNION ALL"]
             )
+            operator += " ALL" * ("UNION" not in operator and self.slow_chance(0.1))
             other = self.select(depth - 1, list(first.columns.values())).sql
             sql = f"({sql}) {operator} ({other})" if self.chance(0.15) else f"{sql} {operator} {other}"
         return Table(sql, first.columns)
@@ -174,9 +182,10 @@ class _Generator:
         for step in range(
             self.rng.choice([0, 1, 1, 1, 1, 1, 2, 2, 3] if depth > 1 else [0, 0, 0, 0, 1, 1, 1, 2])
         ):
-            join = self.rng.choice(JOINS)
-            join = "JOIN" if self.is_fast and join in ("RIGHT JOIN", "FULL JOIN") else join
-            is_lookup = self.is_fast and join in ("LEFT JOIN", "ANTI JOIN", "SEMI JOIN")
+            join = self.rng.choice(OTHER_JOINS if self.awkward_chance(0.5) else JOINS)
+            is_plain = not step and sql.split()[0] in TABLE_ROWS
+            join = "JOIN" if self.is_fast and not is_plain and join in ("RIGHT JOIN", "FULL JOIN") else join
+            is_lookup = self.is_fast and join not in ("JOIN", ",")
             item, own = self.item(depth, stored=is_lookup)
             if join == "," and self.slow_chance(0.12):
                 alias, value = self.name("a"), self.value(values, "int").sql
@@ -187,9 +196,9 @@ class _Generator:
                     ]
                 )
                 own = [Value(f"{alias}.i", "int")]
-            elif not is_lookup and self.chance(0.06):
+            elif not is_lookup and (self.chance(0.06) or self.awkward_chance(0.2)):
                 other, more = self.item(0, stored=self.is_fast)
-                kind = self.rng.choice(["JOIN", "LEFT JOIN"])
+                kind = self.rng.choice(["JOIN", "LEFT JOIN", *OTHER_JOINS[:2] * self.is_awkward])
                 item, own = f"({item} {kind} {other} ON {self.comparison(own, more, '=')})", own + more
             if join == ",":
                 sql, joined = f"{sql}, {item}", []
@@ -199,6 +208,7 @@ class _Generator:
                 own = own + [Value("i", "int")] * self.slow_chance(0.5)
             elif not step and self.chance(0.03):
                 sql += f" NATURAL {join} {item}"
+                self.is_fast = False  # It may pair unlike types.
             else:
                 on = [self.comparison(joined, own, "=" if is_lookup or self.chance(0.8) else None)]
                 while not is_lookup and self.chance(0.18):
@@ -217,7 +227,7 @@ class _Generator:
         return "(" * depth + sql + ")" * depth
 
     def condition(self, values, depth):
-        value, kind = self.value(values), self.rng.random()
+        value, kind = self.value(values), self.rng.uniform(0.8 * self.awkward_chance(0.2), 1)
         if kind < 0.34:
             return self.comparison(values, values, "=" if self.chance(0.4) else None)
         if kind < 0.44:
@@ -246,7 +256,7 @@ class _Generator:
         if kind < 0.89:
             return f"{negation}EXISTS (SELECT 1 FROM {source} WHERE {' AND '.join(tests)})"
         where = f" WHERE {' AND '.join(tests)}" if self.chance(0.4) else ""
-        if self.slow_chance(0.15):
+        if self.slow_chance(0.15) or self.awkward_chance(0.4):
             row, members = (", ".join(self.value(side, "int").sql for _ in "ab") for side in (values, inner))
             return f"({row}) {negation}IN (SELECT {members} FROM {source}{where})"
         member = "DISTINCT " * self.chance(0.2) + self.value(inner, value.family).sql
@@ -257,6 +267,8 @@ class _Generator:
         return f"(SELECT count(*) FROM {item} WHERE {self.comparison(values, inner, '=')})"
 
     def comparison(self, lefts, rights, operator=None):
+        if self.awkward_chance(0.35):
+            return link(self, *self.rng.sample([lefts, rights], 2))
         operator = operator or self.rng.choice(["<", "<=", ">", ">=", "<>", "<>", "IS DISTINCT FROM"])
         families = {value.family for value in lefts} & {value.family for value in rights}
         family = "int" if self.chance(0.45) or not families else self.rng.choice(sorted(families))
