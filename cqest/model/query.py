@@ -85,7 +85,8 @@ class Atom:
     """The rows of `SELECT ... FROM {source} WHERE {filter}`, with each variable bound at most once.
 
     `source` is a whole FROM item that ends in the alias `ROW`. `name` is the user's alias. `fallback`
-    says why DuckDB has to run a part of the query in full, and is None for a plain scan.
+    says why DuckDB has to run a part of the query in full, and is None for a plain scan. A view that
+    `computes` some of its columns may fail on rows that the filter drops.
 
     A route may say how to read it. With a `cap`, the source is cut short, and is right only if it has no
     more rows than that. If `grouped`, equal rows are read once, with their number. If `late`, the columns
@@ -99,6 +100,7 @@ class Atom:
     counted: bool
     fallback: str | None = None
     padding: Padding | None = None
+    computes: bool = False
     cap: int | None = None
     grouped: bool = False
     late: bool = False

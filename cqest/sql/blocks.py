@@ -43,6 +43,7 @@ class Table:
     ) -> None:
         self.name, self.source, self.alias, self.renamed = name, source, alias, renamed
         self.fallback: str | None = None
+        self.computes = False
         self.padding: Padding | None = None
         self.columns = [
             Column(self, info, POSITION.format(index) if renamed else info.name)

@@ -187,3 +187,10 @@ def test_a_condition_that_may_fail_is_not_joined_in_the_users_transaction(shop):
     shop.execute("BEGIN; INSERT INTO fact VALUES (-1, -1, 'none', 'n1')")
     assert steps(shop, f"{STAR} WHERE kind = 3") == ["joins"]
     assert "joins" not in steps(shop, f"{STAR} WHERE (fact.id + kind) % 7 = region")
+
+
+def test_hints_compute_no_column_of_a_row_that_the_filter_drops(shop):
+    shop.execute("CREATE VIEW parsed AS SELECT id, if(id < 9, 'x', item::VARCHAR)::INT k FROM fact; BEGIN")
+    for sql in ("FROM parsed JOIN item ON k = item.id", "FROM fact JOIN parsed ON k = fact.id"):
+        sql += " WHERE parsed.id >= 9"
+        assert cqest.estimate_cardinality(sql, shop).value == truth(shop, sql) > 0

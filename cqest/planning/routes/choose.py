@@ -41,26 +41,43 @@ def routes(
     sizes, may_guess = Sizes(query, hints, memory, in_transaction), method in ("auto", "exact")
     rival = may_guess and not in_transaction and _has_rival(query)
     atoms = [atom for branch in query.branches for atom in branch.atoms + branch.absent]
-    variables = {variable for atom in atoms for variable in atom.variables}
     is_sum = _is_sum(query, method)
-    # A sum is exact by every route, so it alone may go by a bound that depends on how the rows are stored.
-    is_small_sum = (
-        is_sum and all(map(sizes.is_integer, variables)) and hints.most_rows < costs.ROUTED_SUM_ROWS
-    )
-    if (
-        is_small_sum
-        or hints.most_rows < costs.ROUTED_ROWS
-        or sum({atom.source: sizes.rows(atom) for atom in map(unpadded, atoms)}.values()) < costs.ROUTED_ROWS
-    ):
+    if _is_best_as_written(atoms, sizes, is_sum):
         yield Route(query, has_rival=rival)
         return
     row_work = costs.EXPORT_ROW_WORK if is_sum else costs.INDEX_ROW_WORK
-    if is_sum and all(sizes.is_dense(atoms, variable) for variable in variables):
+    if is_sum and all(sizes.is_dense(atoms, variable) for atom in atoms for variable in atom.variables):
         row_work = costs.SUM_ROW_WORK
     parts = [engine_parts(branch, sizes, row_work) if may_guess else [] for branch in query.branches]
     if any(parts):
         yield _route(parts, sizes, row_work, method, rival)
     yield _route([[]] * len(parts), sizes, row_work, method, rival)
+
+
+def _is_best_as_written(atoms: Sequence[Atom], sizes: Sizes, is_sum: bool) -> bool:
+    """Spares the hints where they would change nothing, or cost more than they save."""
+    query, most_rows = sizes.query, sizes.hints.most_rows
+    # A sum is exact by every route, so it alone may go by a bound that depends on how the rows are stored.
+    if (
+        is_sum
+        and most_rows < costs.ROUTED_SUM_ROWS
+        and all(sizes.is_integer(v) for a in atoms for v in a.variables)
+    ):
+        return True
+    # One scan serves all the aliases of an unfiltered self-join, where the engine builds a table for each.
+    is_one_scan = all(atom.source == atoms[0].source and atom.filter is None for atom in atoms)
+    is_checked_pair = not is_sum and any(len(b.atoms) <= 2 and b.atoms[0].counted for b in query.branches)
+    columns = len({binding.value for atom in atoms for binding in atom.bindings})
+    if (
+        is_one_scan
+        and not (is_checked_pair or query.columns)
+        and most_rows * columns * costs.CODE_BYTES <= sizes.memory
+    ):
+        return True
+    return (
+        most_rows < costs.ROUTED_ROWS
+        or sum({atom.source: sizes.rows(atom) for atom in map(unpadded, atoms)}.values()) < costs.ROUTED_ROWS
+    )
 
 
 def _route(parts: Sequence[list[Part]], sizes: Sizes, row_work: float, method: str, rival: bool) -> Route:

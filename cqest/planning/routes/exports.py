@@ -14,6 +14,9 @@ from cqest.planning.routes.sizes import SELECTIVE, Sizes, column_of, unpadded
 from cqest.sql import trees
 from cqest.sql.trees import Tree
 
+_MOST_SCANS = 8
+"""Shrinking only scans that are a smaller part of all would gain less than the hints cost."""
+
 _EXACT = {
     *exp.DataType.INTEGER_TYPES,
     *(
@@ -35,7 +38,8 @@ def reducers(joined: Sequence[Atom], sizes: Sizes, row_work: float) -> dict[int,
     # Aliases that are reduced no longer share their scan.
     work = min(row_work, costs.EXPORT_ROW_WORK)
     free = {i for i, a in atoms.items() if aliases[a.source, a.filter] * costs.ENGINE_PROBE_WORK < work}
-    if len(atoms) < 2 or all(sizes.rows(atoms[index]) < costs.ROUTED_ROWS for index in free):
+    worthwhile = max(costs.ROUTED_ROWS, sizes.scanned_rows(atoms.values()) / _MOST_SCANS)
+    if len(atoms) < 2 or all(sizes.rows(atoms[index]) < worthwhile for index in free):
         return {}
     largest = max(free, key=lambda index: sizes.rows(atoms[index]))
     kept = {index: float(sizes.rows(atom)) for index, atom in atoms.items()}
@@ -63,7 +67,7 @@ def _share(atom: Atom, other: Atom, rows: float, variable: int, sizes: Sizes) ->
     bindings = [b for a in (atom, other) for b in a.bindings if b.variable == variable]
     if len(bindings) < 2 or all(b.nullable for b in bindings) or not all(map(column_of, bindings)):
         return 1
-    if sizes.may_fail(binding.value for binding in bindings):
+    if atom.computes or sizes.may_fail(binding.value for binding in bindings):
         return 1
     return min(rows / max(1, sizes.rows(other)), rows / SELECTIVE / sizes.most_values(atom, [variable]))
 

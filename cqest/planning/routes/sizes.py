@@ -43,7 +43,7 @@ class Sizes:
             for atom in map(unpadded, branch.atoms + branch.absent):
                 joining = (b for b in atom.bindings if uses[b.variable] > 1 and self.is_integer(b.variable))
                 _, names = wanted.setdefault((atom.name, atom.source), (atom, []))
-                names += filter(None, map(column_of, joining))
+                names += () if atom.computes else filter(None, map(column_of, joining))
         return dict(zip(wanted, self.hints.extents(list(wanted.values())), strict=True))
 
     def is_known(self, atom: Atom) -> bool:
@@ -85,12 +85,12 @@ class Sizes:
         present = [
             trees.is_not_null(trees.column(name, ROW)) for binding, name in named if not binding.nullable
         ]
-        quick = [condition for condition in conditions_of(atom) if _is_quick(condition)]
+        quick = [condition for condition in conditions_of(atom) if atom.computes or _is_quick(condition)]
         return Key(atom.source, (*quick, *present), tuple(name for _, name in named))
 
     def unmeasured_share(self, atom: Atom) -> float:
         """A guess at what the conditions keep that `key` leaves out."""
-        return 1.0 if all(map(_is_quick, conditions_of(atom))) else SELECTIVE
+        return 1.0 if atom.computes or all(map(_is_quick, conditions_of(atom))) else SELECTIVE
 
     def may_fail(self, values: Iterable[Tree]) -> bool:
         """Whether the user's transaction could be lost to a row that joins nothing."""

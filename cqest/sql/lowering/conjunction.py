@@ -168,7 +168,9 @@ class _Writer:
         if join is self.own and table in self.searched:
             fallback = fallback or "a search for matches by a condition that can only be tested"
         counted = join is self.own and table not in self.block.hidden
-        return Atom(name, source, where, tuple(bindings.values()), counted, fallback, table.padding)
+        return Atom(
+            name, source, where, tuple(bindings.values()), counted, fallback, table.padding, table.computes
+        )
 
     def _checks(self, join: _Join) -> tuple[tuple[Comparison, ...], tuple[Predicate, ...]]:
         comparisons = tuple(

@@ -35,6 +35,8 @@ def inline_query(
         raise Fallback("a UNION that is joined without DISTINCT")
     if _is_scan(blocks) and type(table.source) is exp.Table:
         table.fallback = blocks[0].fallback  # A view of one table is read by its name.
+        stored = (isinstance(o, Expr) and o.column and not o.column.value for o in blocks[0].outputs)
+        table.computes = blocks[0].tables[0].computes or not all(stored)
         if blocks[0].tables[0] in context.endless:
             context.endless.add(table)
         return [Block((table,))]

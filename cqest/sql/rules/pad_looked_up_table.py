@@ -36,7 +36,9 @@ def pad_looked_up_table(
     padded = context.table(right.name, source, [column.info for column in columns], fallback)
     equal = [[side.column for side in part.operands] for part in on if part.form in EQUALITIES]
     partners = {a: b for pair in equal for a, b in (pair, pair[::-1]) if b in right.columns}
-    stored = tuple(c.name if c else None for c in (*map(partners.get, keys), *right.columns))
+    stored = tuple(
+        c.name if c and not right.computes else None for c in (*map(partners.get, keys), *right.columns)
+    )
     padded.padding = Padding(tuple(source.expressions), join, len(keys), right.atom_source(), stored)
     copies, own = padded.columns[: len(keys)], padded.columns[len(keys) :]
     rejoin = [comparison(key.expr, exp.NullSafeEQ, copy.expr) for key, copy in zip(keys, copies, strict=True)]
