@@ -9,7 +9,8 @@ from cqest.model.estimate import Estimate
 from cqest.model.plan import Plan
 
 if TYPE_CHECKING:
-    from cqest.api.queries import PreparedQuery, estimate_cardinality, explain, prepare, sample_answers
+    from cqest.api.prepared import PreparedQuery
+    from cqest.api.queries import estimate_cardinality, explain, prepare, sample_answers
     from cqest.api.subplans import estimate_subplans
     from cqest.integrations.sql_functions import register
 

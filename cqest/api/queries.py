@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace as changed
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeVar
 
 import duckdb
@@ -13,30 +13,26 @@ import pyarrow as pa
 from sqlglot import exp
 
 from cqest.api.in_engine import InEngine
-from cqest.backends.duckdb import FailedOnData, Loaded, Session, open_session
+from cqest.api.prepared import PreparedQuery
+from cqest.backends.duckdb import FailedOnData, Session, open_session
 from cqest.counting import race
-from cqest.counting.problem import ExactAnswers, Problem
-from cqest.execution.problem import QueryProblem, Ranks
-from cqest.execution.rival import WithRival
-from cqest.execution.subtraction import SubtractingProblem
+from cqest.counting.problem import ExactAnswers
+from cqest.execution.problem import Ranks
 from cqest.model import costs
-from cqest.model.coded import BranchAnswers
 from cqest.model.errors import CqestError, LimitError, WrongGuess
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, flag, whole_number
 from cqest.model.plan import Plan
 from cqest.model.query import Query
-from cqest.planning.describe import counted_in_engine, describe
+from cqest.planning.describe import counted_in_engine
 from cqest.planning.planner import outline
 from cqest.planning.routes import Route, as_whole_joins, routes
-from cqest.relations.atoms import AtomTables
-from cqest.runtime.control import Control, OutOfTime, controlled
+from cqest.runtime.control import OutOfTime, controlled
 
 Sql = str | duckdb.DuckDBPyRelation | exp.Expr
 Connection = duckdb.DuckDBPyConnection | None
 Parameters = Sequence[object] | Mapping[str, object] | None
 Translate = Callable[..., Query]
-Rival = Callable[[], ExactAnswers] | None
 Result = TypeVar("Result")
 
 _FAILS_ON_SOME_ROWS = "an expression that fails on some rows of its tables"
@@ -173,96 +169,6 @@ def prepare(
 
     with controlled(Options(timeout=timeout, progress=progress)) as control:
         return _or_as_written(read)
-
-
-class PreparedQuery:
-    """A query with its data as `prepare` found it. Later changes to the tables do not show."""
-
-    def __init__(self, query: Query, route: Route, loaded: Loaded, control: Control):
-        self._query, self._route, self._loaded, self._limits = query, route, loaded, control
-        self._tables = AtomTables(loaded.coded.sizes)
-
-    def estimate(
-        self,
-        *,
-        epsilon: float = 0.05,
-        delta: float = 0.05,
-        seed: int | None = None,
-        method: str = "auto",
-        bounds: str = "proven",
-        timeout: float | None = 60.0,
-        progress: bool | None = None,
-    ) -> Estimate:
-        """As `estimate_cardinality`."""
-        options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
-        with controlled(options) as control:
-            return self._estimate(options, self._limited(control))
-
-    def sample(
-        self,
-        n: int = 1000,
-        *,
-        replace: bool = True,
-        seed: int | None = None,
-        method: str = "auto",
-        timeout: float | None = 60.0,
-        progress: bool | None = None,
-    ) -> pa.Table:
-        """As `sample_answers`."""
-        n, replace = whole_number("n", n), flag("replace", replace)
-        options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
-        with controlled(options) as control:
-            control = self._limited(control)
-            return self._decode(self._draw(n, replace, options, control), control)
-
-    @cached_property
-    def plan(self) -> Plan:
-        """As `explain`."""
-        return self._explain(self._limited(Control()))
-
-    def _limited(self, control: Control) -> Control:
-        return changed(control, memory=self._limits.memory, threads=self._limits.threads)
-
-    def _problem(self, method: str, control: Control, *, answers: bool) -> QueryProblem:
-        # A plan grows as it runs, so each call starts afresh: that way a seed always gives the same.
-        plan = outline(self._route.query, answers=answers, method=method)
-        return SubtractingProblem(self._loaded.coded, plan, control, self._tables)
-
-    def _against(self, problem: QueryProblem, rival: Rival) -> Problem:
-        return WithRival(problem, rival) if rival and self._route.has_rival else problem
-
-    def _holding_data(self, control: Control) -> AbstractContextManager[object]:
-        return closing(control.hold(self._loaded.nbytes, "the data of the tables"))
-
-    def _explain(self, control: Control) -> Plan:
-        control.report("planning")
-        with self._holding_data(control):
-            problem = self._problem("auto", control, answers=False)
-            exact = problem.starts_exactly()
-        atoms = [list(map(self._tables.table, branch.atoms)) for branch in self._loaded.coded.branches]
-        return describe(self._query, self._route, problem.plan, atoms, exact=exact)
-
-    def _estimate(self, options: Options, control: Control, rival: Rival = None) -> Estimate:
-        with self._holding_data(control):
-            problem = self._problem(options.method, control, answers=False)
-            return race.count(self._against(problem, rival), options, control, self._query.after_limit)
-
-    def _draw(
-        self, n: int, replace: bool, options: Options, control: Control, rival: Rival = None
-    ) -> list[BranchAnswers]:
-        with self._holding_data(control):
-            problem = self._problem(options.method, control, answers=True)
-            drawn = problem.split(
-                race.sample(self._against(problem, rival), n, options, control, replace=replace)
-            )
-            del problem  # Its memory is free for the rows.
-            if self._loaded.fetch:
-                self._loaded.fetch(drawn)
-            return drawn
-
-    def _decode(self, drawn: list[BranchAnswers], control: Control) -> pa.Table:
-        with self._holding_data(control):
-            return self._loaded.decode(sum(len(part.positions) for part in drawn), drawn, control)
 
 
 def _or_in_engine(attempt: Callable[[Translate], Result], in_engine: Callable[[str], Result]) -> Result:

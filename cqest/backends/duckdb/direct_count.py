@@ -45,13 +45,13 @@ def count_directly(snapshot: Snapshot, query: Query) -> int:
         statement = write(_count(branches, None if enough is None else enough - total))
         ((count, *rows),) = snapshot.rows(statement, query.parameters, f"the scan of {name}")
         snapshot.control.check()
-        total += count
-        if enough is not None and total >= enough:  # Even from joins that were cut short.
-            break
         if any(
             cap is not None and (read or 0) > cap for cap, read in zip(caps, rows or [count], strict=False)
         ):
             raise WrongGuess
+        total += count
+        if enough is not None and total >= enough:
+            break
     return total
 
 

@@ -6,11 +6,12 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from cqest.hypertree.join_tree import join_tree
 from cqest.model import costs
 from cqest.model.query import Atom, Conjunction
 from cqest.planning.routes.rewrites import checks_of, negations, semi_joined, whole_members
 from cqest.planning.routes.sizes import Sizes, unpadded
-from cqest.sql.statements import variables_of
+from cqest.sql.statements import Check, variables_of
 
 _NOISE = 1.4
 """A measured degree below this is taken for 1."""
@@ -91,19 +92,17 @@ def _whole(
     tested = [index for index, test in semi_joined(branch, members).items() if test.checks]
     tested += range(len(branch.atoms), len(atoms))
     root = max(members, key=lambda index: sizes.rows(atoms[index]))
-    checks = [*checks_of(branch), *(check for test in negated for check in test.checks)]
-    checked = {variable for check in checks for variable in variables_of(check)}
-    lookups = list(_lookups(atoms, root, [*members, *tested], sizes))
+    lookups, likely = [], 1.0
+    for lookup in _lookups(atoms, root, [*members, *tested], sizes):
+        lookups.append(lookup)
+        likely *= _SKEW * lookup.least if lookup.least > _NOISE else 1
+        if likely > row_work * len(atoms):
+            return None
     unknown = [lookup for lookup in lookups if not _is_measurable(atoms[lookup.index], lookup, sizes)]
-    if (
-        len({atoms[lookup.index].source for lookup in unknown}) < len(unknown)
-        or len(unknown) > _MOST_UNKNOWN
-        or any(not look.key or not checked.isdisjoint(atoms[look.index].variables) for look in unknown)
-    ):
+    checks = [*checks_of(branch), *(check for test in negated for check in test.checks)]
+    if unknown and not _may_trust(atoms, unknown, checks):
         return None
-    others = [atom for index, atom in enumerate(atoms[: len(branch.atoms)]) if index != root] + list(
-        branch.absent
-    )
+    others = [*atoms[:root], *atoms[root + 1 : len(branch.atoms)], *branch.absent]
     scanned = sizes.scanned_rows([atoms[root], *others])
     work = row_work * (scanned + costs.UNKNOWN_ROWS * sum(not sizes.is_known(atom) for atom in atoms))
     output_work = costs.ENGINE_JOIN_WORK + (0 if atoms[root].counted else costs.ENGINE_DISTINCT_WORK)
@@ -114,7 +113,6 @@ def _whole(
         most = work / costs.ENGINE_JOIN_WORK
     else:
         most = (work - built * costs.ENGINE_BUILD_WORK) / output_work
-    likely = math.prod(_SKEW * lookup.least for lookup in lookups if lookup.least > _NOISE)
     if rows < costs.ROUTED_ROWS * must_skip or rows * likely > most or not _has_room(held, scanned, sizes):
         return None
     must_skip = must_skip and not unknown
@@ -129,6 +127,16 @@ def _whole(
     order = [root, *(lookup.index for lookup in lookups if lookup.index in members)]
     reach = [_reach(atoms, lookup, sizes, hopeful=False) for lookup in measured]
     return Part(tuple(atoms[index].name for index in order), rows * math.prod(degrees + shares + reach), cap)
+
+
+def _may_trust(atoms: Sequence[Atom], unknown: Sequence[_Lookup], checks: Sequence[Check]) -> bool:
+    """Whether atoms without hints pass for look-ups. A cycle or a check would hide a large join."""
+    checked = {variable for check in checks for variable in variables_of(check)}
+    return (
+        len({atoms[lookup.index].source for lookup in unknown}) == len(unknown) <= _MOST_UNKNOWN
+        and all(lookup.key and checked.isdisjoint(atoms[lookup.index].variables) for lookup in unknown)
+        and join_tree([atom.variables for atom in atoms]) is not None
+    )
 
 
 def _star(branch: Conjunction, sizes: Sizes) -> Part | None:
