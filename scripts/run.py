@@ -14,6 +14,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+IN_PARALLEL = ("--numprocesses=auto", "--maxprocesses=4")
 PROJECT = ROOT / "pyproject.toml"
 
 
@@ -76,12 +77,12 @@ def main() -> None:
         environment.run_module("cqest", "demo", *arguments)
     elif command == "test":
         environment.install(".[dev]")
-        environment.run_module("pytest", *arguments)
+        environment.run_module("pytest", *IN_PARALLEL, *arguments)
     elif command == "lowest":
         if sys.version_info >= (3, 13):
             sys.exit("The lowest versions have no wheels for this Python; use 3.11 or 3.12.")
         environment.install(".[test]", *lowest_versions())
-        environment.run_module("pytest", *arguments)
+        environment.run_module("pytest", *IN_PARALLEL, *arguments)
     elif command == "lint":
         environment.install(".[dev]")
         environment.run_module("ruff", "check", ".")
