@@ -22,7 +22,8 @@ from benchmarks.workloads import connect
 
 SLACK_SECONDS = 0.3
 CHECKED_ROWS = 1_000
-PATIENCE = 1.0
+PATIENCE = 0.6
+SAMPLING_SECONDS = 8
 
 # `k` has 100 values, of which a tenth have no partner. `x` and `y` are spread over as many values as rows.
 TABLE = """
@@ -110,11 +111,8 @@ def growth(kinds: dict[str, str], rows: int) -> list[str]:
             if (exact := cqest.estimate_cardinality(sql, checked, epsilon=0).value) != truth:
                 faults.append(f"{name}: counted {exact:,}, but there are {truth:,}")
             (_, before), (estimate, after) = timed_count(small, sql), timed_count(large, sql)
-            _, sampling = timed(lambda seed: cqest.sample_answers(sql, large, seed=seed))  # noqa: B023
-            print(
-                f"| {name} | {before:.2f} s | {after:.2f} s | {after / before:.1f} | {sampling:.2f} s |",
-                flush=True,
-            )
+            cells = f"{before:.2f} s | {after:.2f} s | {after / before:.1f} | {sampling_time(large, sql)}"
+            print(f"| {name} | {cells} |", flush=True)
             if not estimate.converged or after > 2 * expected * before:
                 faults.append(f"{name}: grew more than twice as fast as n log n, which gives {expected:.1f}")
     return faults
@@ -129,6 +127,14 @@ def tables(rows: int) -> duckdb.DuckDBPyConnection:
 
 def timed_count(conn: duckdb.DuckDBPyConnection, sql: str) -> tuple[cqest.Estimate, float]:
     return timed(lambda seed: cqest.estimate_cardinality(sql, conn, seed=seed, timeout=20))
+
+
+def sampling_time(conn: duckdb.DuckDBPyConnection, sql: str) -> str:
+    try:
+        _, seconds = timed(lambda seed: cqest.sample_answers(sql, conn, seed=seed, timeout=SAMPLING_SECONDS))
+    except cqest.LimitError:
+        return f"over {SAMPLING_SECONDS} s"
+    return f"{seconds:.2f} s"
 
 
 def timed(call: Callable[[int], Any]) -> tuple[Any, float]:
