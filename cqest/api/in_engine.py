@@ -29,6 +29,7 @@ Result = TypeVar("Result")
 _REASON = "keys that do not fit in memory, in a form that is not summed inside the database"
 _TRIALS_TIMES_EPSILON_SQUARED = 5  # Enough for a count, unless most of the bound is not answers.
 _TRIALS_AN_ANSWER = 2
+_OTHER_SEEDS = 1 << 64
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,14 @@ class InEngine:
 
     def count(self, options: Options) -> Estimate:
         def task(problem: EngineProblem, control: Control) -> Estimate:
-            return race.count(problem, options, control, problem.query.after_limit)
+            return race.count(problem, _reseeded(options), control, problem.query.after_limit)
 
         trials = _TRIALS_TIMES_EPSILON_SQUARED / max(options.epsilon, 1e-3) ** 2
         return self._run(task, options.method, trials, rows=False)
 
     def sample(self, n: int, replace: bool, options: Options) -> pa.Table:
         def task(problem: EngineProblem, control: Control) -> pa.Table:
-            return problem.decode(race.sample(problem, n, options, control, replace=replace))
+            return problem.decode(race.sample(problem, n, _reseeded(options), control, replace=replace))
 
         return self._run(task, options.method, _TRIALS_AN_ANSWER * n, rows=True)
 
@@ -85,3 +86,8 @@ class InEngine:
                 f"{self.refusal}. Outside your transaction, which a statement that runs out of memory "
                 "would abort, cqest can continue inside DuckDB"
             )
+
+
+def _reseeded(options: Options) -> Options:
+    """The seed's own numbers may have decided that the work did not fit, so they are not used again."""
+    return options if options.seed is None else changed(options, seed=options.seed + _OTHER_SEEDS)
