@@ -138,6 +138,8 @@ def _comparison(
     def bound_column(node: Tree) -> Tree | None:
         return trees.operand(parts[node].tree) if type(node) is exp.Column and node in parts else None
 
-    sides = (edge.value, edge.limit) if is_upper else (edge.limit, edge.value)
-    left, right = (Expr(trees.rewritten(side, bound_column)) for side in sides)
+    value, end = (Expr(trees.rewritten(side, bound_column)) for side in (edge.value, edge.limit))
+    column, name = context.column_of(end), context.column_of(y).info.name
+    column.info = column.info._replace(name=f"({'upper' if is_upper else 'lower'} edge from {name})")
+    left, right = (value, column.expr) if is_upper else (column.expr, value)
     return comparison(left, exp.LT if edge.is_exact and form is exp.LT else exp.LTE, right), edge.is_exact
