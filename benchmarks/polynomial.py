@@ -1,6 +1,6 @@
 """The FPRAS is polynomial: its time against the length of chains that are ambiguous in every way.
 
-    python -m benchmarks.polynomial [--chain hopeless] [--lengths 30 60 100] [--methods auto fpras]
+    python -m benchmarks.polynomial [--chain hopeless] [--lengths 30 60 100] [--trees 61] [--yeast FOLDER]
 
 Both chains spell words along the paths through a table of steps, and have exponentially many sets of states.
 
@@ -17,11 +17,16 @@ from __future__ import annotations
 
 import argparse
 import time
+from collections.abc import Callable, Iterator
 from decimal import Decimal
+from functools import partial
+from pathlib import Path
 
 import duckdb
 
 import cqest
+from benchmarks.automata import LANGUAGES
+from benchmarks.workloads import connect, label_words
 
 LETTERS = 8
 MARKED = 2
@@ -75,34 +80,57 @@ def _words(length: int, ends: str) -> str:
 CHAINS = {"pairs": build_chain, "hopeless": build_hopeless_chain}
 
 
+def subjects(
+    arguments: argparse.Namespace,
+) -> Iterator[tuple[str, Callable[..., cqest.Estimate], int | None]]:
+    """Each one's name, its counting function, and its true count if that is known."""
+    for length in arguments.lengths:
+        conn = connect()
+        sql, count = CHAINS[arguments.chain](conn, length)
+        yield f"{arguments.chain}, {length} tables", partial(cqest.estimate_cardinality, sql, conn), count
+    for name in ("Trees, leaves", "Trees, spines") if arguments.trees else ():
+        automaton, count = LANGUAGES[name][0](arguments.trees)
+        yield f"{name.lower()}, {arguments.trees} nodes", partial(automaton.count, arguments.trees), count
+    if arguments.yeast:
+        words = partial(cqest.estimate_cardinality, label_words(12), connect(arguments.yeast))
+        yield "yeast/label_words12", words, None
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--chain", choices=CHAINS, default="hopeless")
-    parser.add_argument("--lengths", type=int, nargs="+", default=[30, 60, 100])
+    parser.add_argument("--lengths", type=int, nargs="*", default=[30, 60, 100])
+    parser.add_argument(
+        "--trees", type=int, metavar="NODES", help="also count ambiguous trees of this odd size"
+    )
+    parser.add_argument("--yeast", type=Path, metavar="FOLDER", help="also count that graph's label words")
     parser.add_argument("--methods", nargs="+", default=["auto", "fpras"])
     parser.add_argument("--epsilon", type=float, default=0.05)
     parser.add_argument("--timeout", type=float, default=60)
     arguments = parser.parse_args()
-    if any(length < 2 or length % 2 or length > 1000 for length in arguments.lengths):
-        parser.error("lengths must be even, from 2 to 1000")
-    conn, faults = duckdb.connect(config={"autoinstall_known_extensions": False}), 0
-    print("| Atoms | Count | Asked | Ran | Converged | Error | In interval | Seconds | CPU seconds |")
+    if any(length < 2 or length % 2 for length in arguments.lengths):
+        parser.error("lengths must be even, and at least 2")
+    if arguments.trees is not None and (arguments.trees < 1 or arguments.trees % 2 == 0):
+        parser.error("--trees must be odd and positive")
+    if arguments.yeast and not arguments.yeast.is_dir():
+        parser.error(f"{arguments.yeast} is not a folder")
+    LANGUAGES["Trees, leaves"][0](33)[0].count(33, method="fpras", epsilon=0.5)  # Loads the kernels.
+    print("| Input | Count | Asked | Ran | Converged | Error | In interval | Seconds | CPU seconds |")
     print("|---|---|---|---|---|---|---|---|---|")
-    for length in arguments.lengths:
-        sql, count = CHAINS[arguments.chain](conn, length)
+    faults = 0
+    for name, count, truth in subjects(arguments):
         for method in arguments.methods:
             cpu = time.process_time()
-            result = cqest.estimate_cardinality(
-                sql, conn, epsilon=arguments.epsilon, seed=1, method=method, timeout=arguments.timeout
-            )
-            held = result.low <= count <= result.high
+            result = count(epsilon=arguments.epsilon, seed=1, method=method, timeout=arguments.timeout)
+            held = truth is None or result.low <= truth <= result.high
+            error = f"{result.value / truth - 1:+.2%} | {held}" if truth else "– | –"
             faults += not (held and result.converged)
             print(
-                f"| {length} | {Decimal(count):.2e} | {method} | {result.method}{' (exact)' * result.exact} "
-                f"| {result.converged} | {result.value / count - 1:+.2%} "
-                f"| {held} | {result.seconds:.1f} | {time.process_time() - cpu:.1f} |",
+                f"| {name} | {Decimal(truth or result.value):.2e} | {method} "
+                f"| {result.method}{' (exact)' * result.exact} | {result.converged} | {error} "
+                f"| {result.seconds:.1f} | {time.process_time() - cpu:.1f} |",
                 flush=True,
             )
     return 1 if faults else 0

@@ -115,9 +115,9 @@ def test_a_timeout_returns_the_mean_of_the_method_that_knows_best():
     with pytest.warns(CqestWarning, match="wider interval"):
         estimate = count(Cut(SIZE, HOPELESS), seed=0)
     assert (estimate.value, estimate.method, estimate.converged) == (SIZE, "fpras", False)
-    assert str(estimate).startswith(
-        f"between 1 and {estimate.high:,} (95% interval, proven; best guess 1,000,"
-    )
+    assert 0.7 * SIZE < estimate.low < SIZE
+    ends = f"{estimate.low:,} and {estimate.high:,}"
+    assert str(estimate).startswith(f"between {ends} (95% interval, proven; best guess 1,000,000;")
 
 
 @pytest.mark.parametrize("exact_work", [1e8, 1e9, 1e10, math.inf])

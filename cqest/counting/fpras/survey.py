@@ -49,7 +49,6 @@ class Survey:
         for shape, (log_masses, log_floors) in self._sketch_roughly(bounds, meter).items():
             if self.log_count > -math.inf:
                 self._guide_if_it_gains(shape, bounds[shape], log_masses, log_floors)
-        self.work = meter.work
 
     def _guide_if_it_gains(
         self, shape: int, log_bounds: Floats, log_masses: Floats, log_floors: Floats

@@ -144,10 +144,10 @@ class Steered:
         return bound if self.proven else min(bound, self.missed.bound_by_spread(low))
 
     def read(self) -> Reading:
-        """Until the first audit, nothing says how much the mean lacks, so it has no interval."""
         reading, (low, mean), unit = self.covered.read(), self._low_and_mean(), self.walk.log_bound
-        if not self._log_counts:
-            return replace(reading, log_low=-math.inf, log_high=math.inf)
+        if not self._log_counts:  # The mean may lack much, so the count must not stop at it yet.
+            log_low = min(reading.log_low, reading.log_mean - 2 * self.aim.covered)
+            return replace(reading, log_low=log_low, log_high=math.inf)
         log_high = unit + math.log(steered_high(self.covered, self.missed, low))
         if not self.proven and (share := self.missed_share()) < 1:
             log_high = min(log_high, reading.log_high - math.log1p(-share))

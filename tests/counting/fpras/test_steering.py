@@ -10,7 +10,7 @@ from cqest.counting.fpras import AutomatonSketcher, sketcher
 from cqest.counting.fpras.fixed import shapes_of
 from cqest.runtime.control import Control
 from tests.counting.fpras.automata import PARENTS, chain, language, random_automaton
-from tests.counting.fpras.laws import Laws
+from tests.counting.fpras.laws import Laws, merged
 
 ALPHA, ROOT = 0.6, frozenset({0})
 
@@ -57,7 +57,7 @@ def test_lemma_1_by_enumeration_and_the_kernels_against_it(monkeypatch, kind):
 
         expected = {laws.labels(root, tree): share for tree, share in covered.items()}
         rng = np.random.default_rng(1)
-        walked, audit = sketch.walk(draws, rng, True), sketch.audit(1e9, draws // 8, rng)
+        walked, audit = sketch.walk(draws, rng, True), sketch.audit(1e9, draws // 3, rng)
         for tree in expected.keys() | set(map(tuple, [*walked.answers.tolist(), *audit.answers.tolist()])):
             share = expected.get(tree, 0)
             weights = np.minimum(np.exp(walked.log_weights), bound) * (walked.answers == tree).all(axis=1)
@@ -65,6 +65,11 @@ def test_lemma_1_by_enumeration_and_the_kernels_against_it(monkeypatch, kind):
             replays = np.minimum(1, bound * np.exp(-audit.log_weights[(audit.answers == tree).all(axis=1)]))
             spread = math.sqrt(len(replays) * max(0, share * (1 - share)))
             assert abs(replays.sum() - share * len(replays)) <= 5 * spread + 1e-5 + (0 < share < 1)
+        # With φ = 1/ω, a replay's mean is the chance that a trial gives its tree.
+        chances = dict(merged((laws.labels(root, tree), chance) for (tree, _), chance in trials))
+        reached = np.array([chances.get(tree, math.inf) for tree in map(tuple, audit.answers.tolist())])
+        ratios = (np.exp(-audit.log_weights) / reached)[reached < math.inf]
+        assert abs(ratios.mean() - 1) <= 4 * ratios.std() / math.sqrt(len(ratios)) + 1e-6
         if (tried := tried + 1) == 2:
             break
 
