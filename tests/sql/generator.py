@@ -18,6 +18,7 @@ LITERALS = {
     "list": ["[1]"],
 }
 PLAIN_COLUMNS = ("i", "j", "k", "big", "v", "Größe x", "day", "id", "flag", "bytes")
+MAKE_BRANCHES = (" OR ", "LEFT", "RIGHT", "FULL", " IN (a")
 JOINS = (
     ["JOIN"] * 6 + ["LEFT JOIN"] * 4 + ["RIGHT JOIN", "SEMI JOIN", "ANTI JOIN", "FULL JOIN", ",", ",", ","]
 )
@@ -110,7 +111,7 @@ class _Generator:
 
     def subquery(self, depth):
         query = self.select(depth) if self.is_fast else self.query(depth)
-        self.is_fast &= " OR " not in query.sql and "LEFT" not in query.sql  # These may make a UNION.
+        self.is_fast &= not any(word in query.sql for word in MAKE_BRANCHES)  # Under DISTINCT, a UNION.
         return query
 
     def query(self, depth):

@@ -80,8 +80,10 @@ def names_in(tree: Tree) -> set[str] | None:
 def path_of(name: Tree) -> tuple[str, ...]:
     """The parts of the name of a table, a column or a function, with their case."""
     if type(name) not in _DOTTED:
-        if type(name) is str or type(name) is exp.Identifier or name.is_string:
-            return (getattr(name, "this", name),)
+        if type(name) is str:
+            return (name,)
+        if type(name) is exp.Identifier or name.is_string:
+            return (name.this,)
         raise Fallback("an unfamiliar name")
     path: tuple[str, ...] = ()
     for part in filter(None, map(name.args.get, ("catalog", "db", "table", "this", "expression"))):
