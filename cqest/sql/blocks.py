@@ -18,6 +18,7 @@ from cqest.sql.trees import Tree
 EQUALITIES = (exp.EQ, exp.NullSafeEQ)
 NULL_REJECTING = (exp.EQ, exp.NEQ, exp.LT, exp.LTE)
 COMPARISONS = (*NULL_REJECTING, exp.NullSafeEQ, exp.NullSafeNEQ)
+CAPTURED = "a subquery whose value is read under a CTE, which could hide its tables"
 
 _MIRRORED = {exp.GT: exp.LT, exp.GTE: exp.LTE}
 _OPERANDS: dict[type, tuple[str, ...]] = {exp.Between: ("this", "low", "high"), exp.Is: ("this",)}
@@ -155,6 +156,10 @@ class Expr:
         used = {column: available(values[column]) for column in self.columns if column in values}
         if not used:
             return self
+        if reading := {column for column, value in used.items() if value.subqueries}:
+            scopes = [node for node in trees.nodes(self.tree) if node.args.get("with_")]
+            if any(reading.intersection(Expr(scope).columns) for scope in scopes):
+                raise Fallback(CAPTURED)
         new = Expr(self.spelled(lambda column: used[column].tree if column in used else None))
         if new.size > _MAX_GROWTH + 10 * self.size and not self.column:
             raise Fallback("an expression that grows too long when those under it are written out")

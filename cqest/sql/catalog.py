@@ -80,7 +80,7 @@ class Effect(Flag):
     RUNS_TEXT = auto()
     USERS_MACRO = auto()
     CAPTURES = auto()
-    """A macro with a subquery or a lambda, whose own names may be taken for those in its arguments."""
+    """A macro that reads the names in its arguments, or whose subquery or lambda may take them as its own."""
 
 
 class Function(NamedTuple):
@@ -158,6 +158,9 @@ class Catalog(Protocol):
 
     def function(self, name: str) -> Function: ...
 
+    def is_implicit(self, name: str) -> bool:
+        """Whether a bare name may mean something that nothing declares, as `rowid` and `current_date` do."""
+
     def comparison_type(self, *values: ColumnInfo) -> exp.DataType | None:
         """The type in which the values are compared, or None if that is not certain."""
 
@@ -174,7 +177,7 @@ class Catalog(Protocol):
 class RememberingCatalog:
     """Asks each question once. A translation holds for as long as its `answers` do."""
 
-    _OF_THE_DIALECT_ALONE = frozenset({"write", "fingerprint", "wider_integer"})
+    _OF_THE_DIALECT_ALONE = frozenset({"write", "fingerprint", "is_implicit", "wider_integer"})
 
     def __init__(self, catalog: Catalog) -> None:
         self.answers: dict[tuple[Any, ...], Any] = {}

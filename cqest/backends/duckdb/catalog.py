@@ -35,6 +35,7 @@ class DuckDBCatalog:
     """A `cqest.sql.catalog.Catalog` for one query, whose own columns are `bound` already."""
 
     write = staticmethod(write)
+    is_implicit = staticmethod(functions.is_implicit)
     wider_integer = staticmethod(comparisons.wider_integer)
 
     def __init__(

@@ -37,9 +37,27 @@ _KNOWN = {
         checkpoint force_checkpoint enable_logging disable_logging truncate_duckdb_logs enable_profiling
         disable_profiling dbgen dsdgen""",
 }
+_IMPLICIT = frozenset(
+    {
+        "rowid",
+        "filename",
+        "file_index",
+        "file_row_number",
+        "user",
+        "session_user",
+        "localtime",
+        "localtimestamp",
+    }
+    | {f"current_{word}" for word in ("catalog", "date", "role", "schema", "time", "timestamp", "user")}
+)
 
 USUAL = {name: Function(effect, (), _BUILT_IN) for effect, names in _KNOWN.items() for name in names.split()}
 PLAIN = USUAL["abs"]
+
+
+def is_implicit(name: str) -> bool:
+    """The virtual columns of tables and files, and the functions that need no brackets."""
+    return name in _IMPLICIT
 
 
 def listed(rows: Iterable[tuple[Any, ...]]) -> dict[str, Function]:

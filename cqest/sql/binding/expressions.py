@@ -7,7 +7,7 @@ from sqlglot import exp
 from cqest.sql import trees
 from cqest.sql.binding.environment import Environment
 from cqest.sql.binding.scope import Scope
-from cqest.sql.blocks import Expr, reading_tables
+from cqest.sql.blocks import CAPTURED, Expr, reading_tables
 from cqest.sql.catalog import Effect
 from cqest.sql.fallback import Fallback
 from cqest.sql.syntax.calls import call_name, lambda_variables
@@ -15,7 +15,6 @@ from cqest.sql.syntax.clauses import UNREAD, from_items, names_in, path_of
 from cqest.sql.trees import Tree
 
 _COLUMN_PARTS = ("this", "table", "db", "catalog")
-_NAMED_ARGUMENTS = (exp.PropertyEQ, exp.Kwarg)
 
 
 def bind(tree: Tree, scope: Scope, environment: Environment, each_column: Expr | None = None) -> Expr:
@@ -24,6 +23,7 @@ def bind(tree: Tree, scope: Scope, environment: Environment, each_column: Expr |
     def replace(node: Tree) -> Tree | None:
         kind = type(node)
         if kind is exp.Column:
+            _check_is_not_implicit(node, scope, environment)
             return _column(node, scope) or _constant(node, environment)
         if kind is exp.Anonymous:
             return _call(trees.with_children(_as_function(node, environment), bound), environment)
@@ -35,8 +35,7 @@ def bind(tree: Tree, scope: Scope, environment: Environment, each_column: Expr |
             raise Fallback("*, COLUMNS, a column number or a statement inside an expression")
         if kind is exp.Var and "names" in node.meta:
             return bind_subquery(node, scope, environment)
-        if ambiguous := next(filter(scope.knows, lambda_variables(node)), None):
-            raise Fallback(f"the ambiguous name {ambiguous}")
+        _check_hides_no_name(node, scope)
         if kind is exp.Subquery and trees.clauses(node) != {"this"}:
             return exp.Subquery(this=bind_subquery(node, scope, environment))
         return None
@@ -61,9 +60,15 @@ def bind_subquery(query: Tree, scope: Scope, environment: Environment) -> Tree:
     def replace(node: Tree) -> Tree | None:
         if type(node) is exp.Column and not node.is_star:
             name = trees.fold(node.parts[0].name)
-            return (_column(node, scope) if name not in inner and scope.knows(name) else None) or node
+            may_be_inner = name in inner or (not node.table and context.catalog.is_implicit(name))
+            value = _column(node, scope) if scope.knows(name) and not may_be_inner else None
+            if value and not Expr(value).columns:  # In ORDER BY or GROUP BY it could become a position.
+                raise Fallback("the alias of a constant in a subquery")
+            return value or node
         if type(node) is exp.Anonymous:
-            return trees.with_children(_as_function(node, environment), bound)
+            call = trees.with_children(_as_function(node, environment), bound)
+            return _call(call, environment) if Expr(call).columns else call
+        _check_hides_no_name(node, scope)
         return node if type(node) is exp.Star and not node.args.get("replace") else None
 
     def bound(node: Tree) -> Tree:
@@ -71,6 +76,8 @@ def bind_subquery(query: Tree, scope: Scope, environment: Environment) -> Tree:
 
     correlated = Expr(bound(query))
     closed = environment.closed(correlated.tree)
+    if correlated.subqueries and closed is not correlated.tree:
+        raise Fallback(CAPTURED)
     outer = {column: f"cq_in{index}" for index, column in enumerate(correlated.columns)}
     row = [trees.aliased(trees.cast(exp.Null(), column.type), name) for column, name in outer.items()]
     test = exp.Exists(this=Expr(closed).spelled(lambda column: trees.column(outer[column], "cq_outer")))
@@ -92,6 +99,20 @@ def _column(name: Tree, scope: Scope) -> Tree | None:
     for field in path[used:]:
         value = exp.Dot(this=exp.Paren(this=value), expression=trees.quoted(field))
     return value
+
+
+def _check_is_not_implicit(column: exp.Column, scope: Scope, environment: Environment) -> None:
+    """A virtual column hides an alias or an outer column, and a name such as `user` hides an outer column."""
+    name, context = trees.fold(column.name), environment.context
+    if not context.catalog.is_implicit(name) or column.table or scope.column(name) or not scope.knows(name):
+        return
+    if name not in scope.aliases or not context.binds(trees.select([column])):
+        raise Fallback(f"the ambiguous name {name}")
+
+
+def _check_hides_no_name(node: Tree, scope: Scope) -> None:
+    if ambiguous := next(filter(scope.knows, lambda_variables(node)), None):
+        raise Fallback(f"the ambiguous name {ambiguous}")
 
 
 def _constant(name: exp.Column, environment: Environment) -> Tree:
@@ -120,10 +141,10 @@ def _call(call: exp.Anonymous, environment: Environment) -> Tree:
         return call
     if environment.home and Effect.USERS_MACRO in effects:
         raise Fallback("a view from another schema")
-    if Effect.READS_NAMES in effects and not all(isinstance(a, _NAMED_ARGUMENTS) for a in call.expressions):
+    if environment.context.calls.reads_names(call):
         raise Fallback(f"{call_name(call)}(), which reads the names of its arguments")
     if Effect.CAPTURES in effects and Expr(call).columns:
-        raise Fallback("a macro with a subquery or a lambda")
+        raise Fallback("a macro with a subquery, a lambda or a call that reads names")
     return reading_tables(call) if Effect.CAPTURES in effects else call
 
 
@@ -144,7 +165,7 @@ def _declared_names(query: Tree, scope: Scope, environment: Environment) -> set[
     nodes = trees.nodes(query)
     if any(type(node) is exp.With for node in nodes):
         raise Fallback("a correlated subquery with its own WITH clause")
-    context, names = environment.context, {"rowid"}
+    context, names = environment.context, set()
     for item in from_items(query):
         item = trees.changed(item, joins=None)
         names.add(trees.fold(item.alias or item.this.name))

@@ -76,7 +76,7 @@ class Scope:
             or name in self.items
             or name in self.aliases
             or name in self._unlisted
-            or any(scope.knows(name) for scope in (self.beside, self.outer) if scope)
+            or self._is_known_around(name)
         )
 
     def resolve(self, chain: Sequence[str]) -> tuple[Expr, int] | None:
@@ -88,7 +88,11 @@ class Scope:
         if len(chain) > 1 and (column := self._qualified(chain[:2])):
             return column.expr, 2
         if column := self.column(chain[0]):
-            return column.expr, 1
+            if len(chain) == 1 or not self._is_known_around(chain[0]):
+                return column.expr, 1
+            # The engine looks further out if the column has no fields, and one that cqest orders has none.
+            if not column.info.ordered:
+                raise Fallback(f"the ambiguous name {chain[0]}")
         if len(chain) == 1 and chain[0] in self.items:
             raise Fallback("a whole row used as a value")
         if self.beside and self.beside.resolve(chain):
@@ -101,6 +105,9 @@ class Scope:
                 raise Fallback(f"the ambiguous name {chain[0]}")
             return self.aliases[chain[0]](), 1
         return further
+
+    def _is_known_around(self, name: str) -> bool:
+        return any(scope.knows(name) for scope in (self.beside, self.outer) if scope)
 
     def _qualified(self, chain: Sequence[str]) -> Column | None:
         *qualifiers, alias, name = chain

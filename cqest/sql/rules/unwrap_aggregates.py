@@ -12,7 +12,7 @@ from cqest.sql.blocks import is_integer
 from cqest.sql.catalog import Effect, Statement
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
-from cqest.sql.syntax.calls import call_name
+from cqest.sql.syntax.calls import NAMED_ARGUMENTS, call_name
 from cqest.sql.syntax.clauses import MODIFIERS, handle_only, read_limit, row_fields
 from cqest.sql.trees import Tree
 
@@ -109,6 +109,7 @@ def _lone_count(call: Tree, statement: Statement, context: Context) -> _Count | 
     argument = argument.this if type(argument) is exp.Order else argument
     distinct = type(argument) is exp.Distinct
     argument = trees.unbracketed(argument.expressions[0] if distinct else argument)
+    argument = argument.expression if isinstance(argument, NAMED_ARGUMENTS) else argument
     text = "*" if argument is None else context.catalog.write(argument)
     if not distinct and (text == "*" or text.isdecimal()):
         return _Count([exp.Star()], conditions, "the rows that count(*) counts")

@@ -12,6 +12,7 @@ from cqest.sql.fallback import Fallback
 from cqest.sql.trees import Tree
 
 _AROUND_A_CALL = (exp.Filter, exp.IgnoreNulls, exp.RespectNulls, exp.WithinGroup)
+NAMED_ARGUMENTS = (exp.PropertyEQ, exp.Kwarg)
 _INHERITED = Effect.AGGREGATES | Effect.WINDOWS | Effect.UNNESTS | Effect.USERS_MACRO | Effect.CAPTURES
 
 
@@ -44,6 +45,14 @@ class Calls:
                 self._effects[name] |= self._of_macro(macro)
         return self._effects[name]
 
+    def reads_names(self, node: Tree) -> bool:
+        """Whether it is a call whose value depends on how its arguments are spelled."""
+        return (
+            type(node) is exp.Anonymous
+            and Effect.READS_NAMES in self.of_function(call_name(node))
+            and not all(isinstance(argument, NAMED_ARGUMENTS) for argument in node.expressions)
+        )
+
     def check_keeps_rows(self, clause: Tree, *, grouped: bool) -> None:
         """ORDER BY and WINDOW leave the rows as they are, unless they aggregate or unnest."""
         effects = self.effects(clause)
@@ -58,7 +67,8 @@ class Calls:
         found = Effect.NONE
         for output in body.tree.expressions:
             found |= self.effects(output) & _INHERITED
-            if body.unread or has_subquery(output) or any(map(lambda_variables, trees.nodes(output))):
+            uses_names = any(lambda_variables(node) or self.reads_names(node) for node in trees.nodes(output))
+            if body.unread or has_subquery(output) or uses_names:
                 found |= Effect.CAPTURES
         return found
 
