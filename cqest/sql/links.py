@@ -18,9 +18,9 @@ from cqest.sql.blocks import (
     Table,
     is_integer,
 )
+from cqest.sql.comparisons.split_bands import split_band
+from cqest.sql.comparisons.split_between import split_between
 from cqest.sql.context import Context
-from cqest.sql.rules.split_bands import split_band
-from cqest.sql.rules.split_between import split_between
 from cqest.sql.trees import Tree
 
 
