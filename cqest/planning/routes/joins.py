@@ -10,7 +10,7 @@ from cqest.hypertree.join_tree import join_tree
 from cqest.model import costs
 from cqest.model.query import Atom, Conjunction
 from cqest.planning.routes.rewrites import checks_of, negations, semi_joined, whole_members
-from cqest.planning.routes.sizes import Sizes, unpadded
+from cqest.planning.routes.sizes import Sizes, column_of, unpadded
 from cqest.sql.statements import Check, variables_of
 
 _NOISE = 1.4
@@ -69,10 +69,17 @@ def _sides(branch: Conjunction) -> Iterator[Conjunction]:
             joined = [a for a in waiting if a.counted == atom.counted and {*a.variables} & {*atom.variables}]
             atoms += joined
             waiting = [other for other in waiting if other not in joined]
-        if len(atoms) > 1 and not any(
-            test.checks for test in semi_joined(branch, [*map(branch.atoms.index, atoms)]).values()
-        ):
+        if len(atoms) < 2 or _only_share_computed_keys(atoms, branch):
+            continue
+        if not any(test.checks for test in semi_joined(branch, [*map(branch.atoms.index, atoms)]).values()):
             yield replace(branch, atoms=tuple(atoms), absent=(), fields=())
+
+
+def _only_share_computed_keys(side: Sequence[Atom], branch: Conjunction) -> bool:
+    """Such keys have no hints. If other atoms have them too, it is those that are likely to select."""
+    outside = {variable for atom in branch.atoms if atom not in side for variable in atom.variables}
+    keys = [b for atom in side for b in atom.bindings if sum(b.variable in a.variables for a in side) > 1]
+    return all(key.variable in outside and not column_of(key) for key in keys)
 
 
 def _may_join(branch: Conjunction, sizes: Sizes) -> bool:
