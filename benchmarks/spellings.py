@@ -70,6 +70,8 @@ KINDS = {
     "LEFT JOIN on = ANY": "FROM s LEFT JOIN r ON s.tag = ANY (r.tags)",
     "EXISTS over unnests": f"{PAIRS} ON EXISTS (FROM unnest(r.tags) a(e), unnest(s.tags) b(f) WHERE e = f)",
 }
+# DuckDB is far too slow on the form as written, even on the small tables.
+CHECKED_AS = {"EXISTS over unnests": KINDS["list_has_any"]}
 
 
 def main() -> int:
@@ -107,7 +109,7 @@ def growth(kinds: dict[str, str], rows: int) -> list[str]:
     print(f"\n| Kind | {rows:,} rows | {10 * rows:,} rows | Growth | 1,000 samples |\n|---|--:|--:|--:|--:|")
     with tables(CHECKED_ROWS) as checked, tables(rows) as small, tables(10 * rows) as large:
         for name, sql in kinds.items():
-            ((truth,),) = checked.sql(f"SELECT count(*) FROM ({sql})").fetchall()
+            ((truth,),) = checked.sql(f"SELECT count(*) FROM ({CHECKED_AS.get(name, sql)})").fetchall()
             if (exact := cqest.estimate_cardinality(sql, checked, epsilon=0).value) != truth:
                 faults.append(f"{name}: counted {exact:,}, but there are {truth:,}")
             (_, before), (estimate, after) = timed_count(small, sql), timed_count(large, sql)
