@@ -49,11 +49,15 @@ class Hints(Protocol):
 
     @property
     def may_read_twice(self) -> bool:
-        """False if a source is a stream, or statements cannot be stopped. Then nothing else may be asked."""
+        """False if a source is a stream, or statements cannot be stopped. Then nothing may be read."""
 
     @property
     def most_rows(self) -> float:
         """A bound on the sum of the distinct sources' extents, for which nothing is read. It may be inf."""
+
+    @property
+    def recent_rows(self) -> float:
+        """A bound on each source's rows from a call of the last seconds, or inf. It asks nothing."""
 
     def extents(self, columns: Sequence[tuple[Atom, Sequence[str]]]) -> list[Extent | None]:
         """None for a source that is a query, or a file that takes long to read."""

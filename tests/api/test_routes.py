@@ -1,13 +1,15 @@
 """What DuckDB is given to do, on tables that are large enough for that to be asked."""
 
+import math
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
 import cqest
-from cqest.backends.duckdb import scans
+from cqest.backends.duckdb import hints, scans
 from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.model import costs
 from tests.sql.oracle import difference
@@ -194,3 +196,14 @@ def test_hints_compute_no_column_of_a_row_that_the_filter_drops(shop):
     for sql in ("FROM parsed JOIN item ON k = item.id", "FROM fact JOIN parsed ON k = fact.id"):
         sql += " WHERE parsed.id >= 9"
         assert cqest.estimate_cardinality(sql, shop).value == truth(shop, sql) > 0
+
+
+def test_a_table_is_taken_for_small_only_for_a_while(conn, monkeypatch):
+    sql = "FROM fact JOIN dim USING (k) WHERE dim.k < 5"
+    conn.execute("CREATE TABLE fact AS FROM range(9) t(k); CREATE TABLE dim AS FROM range(500) t(k)")
+    monkeypatch.setattr(hints, "_RECENT_SECONDS", 1e9)
+    assert cqest.estimate_cardinality(sql, conn).value == 5
+    conn.execute("INSERT INTO fact SELECT range % 500 FROM range(1000000)")
+    assert (cqest.estimate_cardinality(sql, conn).value, cqest.explain(sql, conn).pushdown) == (10_005, ())
+    monkeypatch.setattr(hints, "time", SimpleNamespace(monotonic=lambda: math.inf))
+    assert cqest.explain(sql, conn).pushdown

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import re
+import time
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from sqlglot import exp
 
@@ -27,6 +29,15 @@ _COUNTED_SCANS = frozenset({"SEQ_SCAN", "PANDAS_SCAN", "PYTHON_ARROW_SCAN"})
 _FILE_SCANS = frozenset({"PARQUET_SCAN", "READ_PARQUET"})
 _FREE = _COUNTED_SCANS | _FILE_SCANS | {"PROJECTION", "UNION", "EMPTY_RESULT"}
 _PART = "the sizes of the tables"
+_RECENT_SECONDS = 2.0
+
+
+class _Seen(NamedTuple):
+    rows: float
+    until: float
+
+
+_seen: WeakKeyDictionary[object, dict[int, _Seen]] = WeakKeyDictionary()
 
 
 class DuckDBHints:
@@ -48,7 +59,17 @@ class DuckDBHints:
         """That of Parquet files is a guess from the first."""
         if _has_files(self._operators):
             return math.inf
-        return sum(_rows(operator) for operator in self._operators if operator["name"] in _COUNTED_SCANS)
+        rows = sum(_rows(operator) for operator in self._operators if operator["name"] in _COUNTED_SCANS)
+        now, conn = time.monotonic(), self._snapshot.client.conn
+        fresh = {source: seen for source, seen in _seen.get(conn, {}).items() if seen.until > now}
+        _seen[conn] = fresh | dict.fromkeys(map(hash, self._sources), _Seen(rows, now + _RECENT_SECONDS))
+        return rows
+
+    @property
+    def recent_rows(self) -> float:
+        now, known = time.monotonic(), _seen.get(self._snapshot.client.conn, {})
+        seen = [known.get(hash(source)) for source in self._sources]
+        return max((one.rows if one and one.until > now else math.inf for one in seen), default=math.inf)
 
     def extents(self, columns: Sequence[tuple[Atom, Sequence[str]]]) -> list[Extent | None]:
         """DuckDB answers these from its statistics, where they are exact."""

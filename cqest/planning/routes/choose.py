@@ -35,13 +35,20 @@ def routes(
     query: Query, hints: Hints, *, method: str, memory: float, in_transaction: bool
 ) -> Iterator[Route]:
     """A route with a cap may turn out to be a wrong guess. The last has none."""
-    if not (query.joins or query.columns) or not hints.may_read_twice:
-        yield Route(query)
-        return
     sizes, may_guess = Sizes(query, hints, memory, in_transaction), method in ("auto", "exact")
-    rival = may_guess and not in_transaction and _has_rival(query)
     atoms = [atom for branch in query.branches for atom in branch.atoms + branch.absent]
     is_sum = _is_sum(query, method)
+    # A sum is exact by every route, so it alone may go by sizes that are stale or depend on the storage.
+    is_small_sum = (
+        is_sum
+        and query.joins
+        and all(sizes.is_integer(variable) for atom in atoms for variable in atom.variables)
+        and (hints.recent_rows < costs.ROUTED_SUM_ROWS or hints.most_rows < costs.ROUTED_SUM_ROWS)
+    )
+    if is_small_sum or not (query.joins or query.columns) or not hints.may_read_twice:
+        yield Route(query)
+        return
+    rival = may_guess and not in_transaction and _has_rival(query)
     if _is_best_as_written(atoms, sizes, is_sum):
         yield Route(query, has_rival=rival)
         return
@@ -57,13 +64,6 @@ def routes(
 def _is_best_as_written(atoms: Sequence[Atom], sizes: Sizes, is_sum: bool) -> bool:
     """Spares the hints where they would change nothing, or cost more than they save."""
     query, most_rows = sizes.query, sizes.hints.most_rows
-    # A sum is exact by every route, so it alone may go by a bound that depends on how the rows are stored.
-    if (
-        is_sum
-        and most_rows < costs.ROUTED_SUM_ROWS
-        and all(sizes.is_integer(v) for a in atoms for v in a.variables)
-    ):
-        return True
     # One scan serves all the aliases of an unfiltered self-join, where the engine builds a table for each.
     is_one_scan = all(atom.source == atoms[0].source and atom.filter is None for atom in atoms)
     is_checked_pair = not is_sum and any(len(b.atoms) <= 2 and b.atoms[0].counted for b in query.branches)
