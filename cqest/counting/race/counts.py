@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from fractions import Fraction
 
 from cqest.counting.intervals import BettingInterval
 from cqest.counting.problem import ExactAnswers, Problem, Sketcher, Trials, Walk
@@ -111,5 +112,5 @@ class _SteeredCount(Steered):
             self._take_aim()
 
     def _take_aim(self) -> None:
-        gap = self.goal.so_far.gap()
-        self.aim = Aim(gap, (1 - BET_SHARE / 2) * gap)
+        so_far, gap = self.goal.so_far, self.goal.so_far.gap()
+        self.aim = Aim(gap, (1 - BET_SHARE / 2) * gap, so_far.high * (1 - Fraction(gap)) <= so_far.mean)

@@ -50,10 +50,11 @@ _USUAL_COST = 30
 
 @dataclass(frozen=True)
 class Aim:
-    """The relative precision wanted of C, and the share R/N to rule out."""
+    """The relative precision wanted of C, and the share R/N to rule out unless `has_upper_end` already."""
 
     covered: float
     missed: float
+    has_upper_end: bool = False
 
 
 class SteeredWalk:
@@ -135,7 +136,8 @@ class Steered:
         self.covered.gap = BET_SHARE * self.aim.covered
         lacking = max(0.0, self.missed.threshold - self.missed.evidence(self.aim.missed, low or math.inf))
         alpha = 2.4 * self.nodes * lacking / self.aim.missed if self.proven else 8 * self.alpha
-        return max(self._walker.work_left() + self._audit_work * alpha / self._audit_alpha, self.work / 6)
+        audits = 0.0 if self.aim.has_upper_end else self._audit_work * alpha / self._audit_alpha
+        return max(self._walker.work_left() + audits, self.work / 6)
 
     def missed_share(self) -> float:
         """η."""
@@ -168,7 +170,8 @@ class Steered:
         if self.covered.trials and self._walker.work - self._walked >= _MOST_TRIAL_WORK * self._audit_work:
             self._audit()  # Trials alone would never show that the sketch is bad.
         elif (
-            _Bets(self.covered).trials_left()
+            self.aim.has_upper_end
+            or _Bets(self.covered).trials_left()
             or low < _LOW_ENOUGH * mean
             or self.missed_share() <= self.aim.missed
         ):
