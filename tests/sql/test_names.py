@@ -3,6 +3,7 @@
 import duckdb
 import pytest
 
+import cqest
 from tests.sql.oracle import difference, fallbacks, translated
 from tests.sql.test_fixtures import FIXTURES
 
@@ -38,6 +39,7 @@ def db(file):
         "FROM files WHERE (SELECT count(*) FROM '{file}' p WHERE p.x = files.x AND filename <> 'none') > 0",
         "SELECT y AS file_row_number FROM '{file}' WHERE file_row_number = 1",
         "FROM a WHERE EXISTS (FROM c t(p, q) WHERE rowid = 4 AND p = 5)",
+        "FROM a p WHERE EXISTS (FROM c p(u, v) WHERE p.rowid = 4)",
         "FROM files WHERE EXISTS (FROM a WHERE s = user)",
         "FROM files WHERE EXISTS (FROM a WHERE a.x = files.x AND current_date < '2021-01-01')",
         "FROM files WHERE EXISTS (FROM a WHERE a.x = files.x AND filename = 'none')",
@@ -52,6 +54,8 @@ def db(file):
         "SELECT to_json(packed(k)) FROM (SELECT y AS k FROM a, b)",
         "SELECT name_of(k) FROM (SELECT y AS k FROM a, b)",
         "SELECT (SELECT to_json(struct_pack(k))) FROM (SELECT y AS k FROM a, b)",
+        # A column without an alias is named as it was written.
+        "SELECT DISTINCT COLUMNS('list_value|y$') FROM (SELECT ARRAY[w], y FROM c, a)",
         # An alias is no position.
         "SELECT 1 AS k FROM a WHERE (SELECT z FROM b WHERE z >= y ORDER BY k, z DESC LIMIT 1) = 3",
     ],
@@ -68,9 +72,16 @@ def test_a_doubtful_name_gives_duckdbs_answers(db, file, sql):
         "FROM b s WHERE x IN (SELECT x FROM a WHERE y = s.z)",
         "SELECT s AS user FROM a, b WHERE user = t",
         "SELECT filename, user FROM files JOIN a USING (x) WHERE user = s",
+        "SELECT y FROM a JOIN tagged USING (x) WHERE list_filter(tags, lambda v: v.upper() = s) <> []",
+        # Fields of expressions, and operators and literals that sqlglot spells otherwise.
+        "SELECT (p).x, [p][1].q FROM a JOIN nested USING (x) WHERE coalesce(p, p).q = s",
+        "SELECT (r).x, [r][1].q FROM (SELECT p AS r, y FROM a, nested) JOIN b ON (r).q = t",
+        "SELECT j->'k' AS v, j->'$'->>'k' FROM a JOIN nested USING (x) WHERE (j->'k')::INT = y",
+        "SELECT ARRAY[y, 2] AS v FROM a JOIN nested USING (x) WHERE ARRAY[1, 2] = l",
+        "SELECT y, x'41', b'01' FROM a, digits WHERE TRY(s::INT) IS NULL AND TRY(v::INT) = y",
     ],
 )
-def test_a_name_that_is_certain_needs_no_fallback(db, sql):
+def test_what_is_certain_needs_no_fallback(db, sql):
     assert difference(db, sql, db.sql(sql).to_arrow_table()) is None
     assert fallbacks(translated(db, sql, rows=True)) == {}
 
@@ -78,3 +89,8 @@ def test_a_name_that_is_certain_needs_no_fallback(db, sql):
 def test_the_argument_of_a_count_may_have_a_name(db):
     expected = db.sql("SELECT y FROM a WHERE y IS NOT NULL").to_arrow_table()
     assert difference(db, "SELECT count(arg := y) FROM a", expected) is None
+
+
+def test_a_count_under_hundreds_of_casts_is_refused(db):
+    with pytest.raises(cqest.LimitError, match="nested too deeply"):
+        cqest.estimate_cardinality(f"SELECT count(x){'::INT' * 400} FROM a", db)

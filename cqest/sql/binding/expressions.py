@@ -19,6 +19,7 @@ _COLUMN_PARTS = ("this", "table", "db", "catalog")
 
 def bind(tree: Tree, scope: Scope, environment: Environment, each_column: Expr | None = None) -> Expr:
     """Safe when every name is accounted for. `each_column` is the value of `COLUMNS(...)`."""
+    variables: list[str] = []
 
     def replace(node: Tree) -> Tree | None:
         kind = type(node)
@@ -26,7 +27,9 @@ def bind(tree: Tree, scope: Scope, environment: Environment, each_column: Expr |
             _check_is_not_implicit(node, scope, environment)
             return _column(node, scope) or _constant(node, environment)
         if kind is exp.Anonymous:
-            return _call(trees.with_children(_as_function(node, environment), bound), environment)
+            is_on_variable = variables and trees.fold(path_of(node.this)[0]) in variables
+            call = node if is_on_variable else _as_function(node, environment)
+            return _call(trees.with_children(call, bound), environment)
         if isinstance(node, trees.QUERIES) and kind is not exp.Subquery:
             return bind_subquery(node, scope, environment)
         if kind is exp.Columns and each_column:
@@ -35,7 +38,12 @@ def bind(tree: Tree, scope: Scope, environment: Environment, each_column: Expr |
             raise Fallback("*, COLUMNS, a column number or a statement inside an expression")
         if kind is exp.Var and "names" in node.meta:
             return bind_subquery(node, scope, environment)
-        _check_hides_no_name(node, scope)
+        if declared := lambda_variables(node):
+            _check_hides_no_name(node, scope)
+            variables.extend(declared)
+            function = trees.with_children(node, bound)
+            del variables[-len(declared) :]
+            return function
         if kind is exp.Subquery and trees.clauses(node) != {"this"}:
             return exp.Subquery(this=bind_subquery(node, scope, environment))
         return None
@@ -104,9 +112,14 @@ def _column(name: Tree, scope: Scope) -> Tree | None:
 def _check_is_not_implicit(column: exp.Column, scope: Scope, environment: Environment) -> None:
     """A virtual column hides an alias or an outer column, and a name such as `user` hides an outer column."""
     name, context = trees.fold(column.name), environment.context
-    if not context.catalog.is_implicit(name) or column.table or scope.column(name) or not scope.knows(name):
+    if not context.catalog.is_implicit(name):
         return
-    if name not in scope.aliases or not context.binds(trees.select([column])):
+    if column.table:
+        items = scope.items.get(trees.fold(column.table), ())
+        is_doubtful = any(name not in item.by_name for item in items)
+    else:
+        is_doubtful = scope.knows(name) and not scope.column(name)
+    if is_doubtful and not (name in scope.aliases and context.binds(trees.select([column]))):
         raise Fallback(f"the ambiguous name {name}")
 
 

@@ -11,7 +11,7 @@ from cqest.sql.trees import Tree
 # Any other function must be a plain call: sqlglot's own classes would hide its name.
 _FUNCTION_SYNTAX = (
     *(exp.Anonymous, exp.Binary, exp.Case, exp.If, exp.Cast, exp.Coalesce),
-    *(exp.Columns, exp.Exists, exp.Extract),
+    *(exp.Columns, exp.Exists, exp.Extract, exp.Try),
 )
 _JOIN_WORDS = ("on", "using", "method", "side", "kind")
 

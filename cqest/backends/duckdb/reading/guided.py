@@ -129,8 +129,11 @@ class _Guide:
                 Token(TokenType.NUMBER, f"${node['identifier']}" if written[0] == "?" else written)
             ], after
         if kind == "CONSTANT":
-            is_number = token.token_type in (TokenType.NUMBER, TokenType.DOT)
-            return ([Token(TokenType.NUMBER, written)], after) if is_number else ([token], first + 1)
+            # The name of a struct's field is a string that starts at the dot.
+            form = node["literal"]["kind"]
+            is_number = token.token_type in (TokenType.NUMBER, TokenType.DOT) and form != "STRING"
+            is_whole = is_number or form in ("HEX", "BIT")
+            return ([Token(TokenType.NUMBER, written)], after) if is_whole else ([token], first + 1)
         if kind == "CAST" or (token.token_type == TokenType.INTERVAL and after - first == 3):
             return [Token(TokenType.NUMBER, written)], after  # A literal after the name of its type.
         return self._call(first, node)

@@ -9,7 +9,9 @@ from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.reading import own_parse, tokens
 from cqest.backends.duckdb.reading.own_parse import Node
 from cqest.backends.duckdb.reading.unread_parts import verbatim
+from cqest.model.errors import LimitError
 from cqest.sql import trees
+from cqest.sql.syntax.limits import MAX_TREE_DEPTH
 from cqest.sql.trees import Tree
 
 _UNGROUPED = {"modifiers": [], "aggregate_handling": "STANDARD_HANDLING"}
@@ -65,14 +67,19 @@ class _Cutter:
         written = "".join(self._sql.encode()[start:end].decode(errors="ignore") for _, start, end in places)
         return verbatim(spelled.removeprefix("SELECT ") if spelled else written, node)
 
-    def _shown(self, node: Node) -> Tree:
+    def _shown(self, node: Node, depth: int = 0) -> Tree:
+        if depth > MAX_TREE_DEPTH:
+            raise LimitError("the query is nested too deeply; store inner parts in tables")
         if node["class"] == "CAST":
             cast = write(self.text_of(node | {"child": self._one_output["select_list"][0]}))
             kind = exp.TryCast if node.get("try_cast") else exp.Cast
-            return kind(this=self._shown(node["child"]), to=trees.named_type(cast.partition(" AS ")[2][:-1]))
+            return kind(
+                this=self._shown(node["child"], depth + 1),
+                to=trees.named_type(cast.partition(" AS ")[2][:-1]),
+            )
         if node["class"] != "FUNCTION" or node["function_name"] not in ("count", "count_star", "row"):
             return self.text_of(node)
-        arguments = [self._shown(argument["expression"]) for argument in node.get("arguments", ())]
+        arguments = [self._shown(argument["expression"], depth + 1) for argument in node.get("arguments", ())]
         path = list(map(trees.quoted, node["qualified_name"]["path"]))
         call = exp.Anonymous(
             this=exp.Dot.build(path) if path[1:] else path[0],

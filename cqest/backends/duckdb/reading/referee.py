@@ -38,7 +38,8 @@ def read_as_written(client: Client, sql: str, own: Parse, meant: Node | None = N
 
 def read_respelled(client: Client, query: Node) -> Tree | None:
     """The tree of DuckDB's own text for a query, which has one style of quoting and few special forms."""
-    sql = own_parse.spelling(client, own_parse.at_any_depth(lambda: _with_operators_as_calls(query)))
+    query = own_parse.at_any_depth(lambda: _with_operators_as_calls(query))
+    sql = own_parse.spelling(client, query)
     own = own_parse.parse(client, sql) if sql else None
     return read_as_written(client, sql, own, query) if sql and own else None
 
@@ -76,8 +77,35 @@ def _unmarked_names(tree: Tree) -> set[str]:
 
 
 def _with_operators_as_calls(query: Node) -> Node:
+    """The calls are those that DuckDB's binder makes of the operators."""
     query = copy.deepcopy(query)
-    for node in own_parse.descendants(query):
-        if node.get("is_operator") and node["function_name"] not in _KEPT_OPERATORS:
-            del node["is_operator"]
+    nodes = own_parse.descendants(query)
+    # These stay as they are: what gives an inner query's column its name, and what may be a lambda.
+    unaliased = [item for node in nodes[1:] for item in node.get("select_list", ()) if not item.get("alias")]
+    kept = {id(node) for item in unaliased for node in own_parse.descendants(item)}
+    for node in nodes:
+        if node.get("is_operator"):
+            if node["function_name"] not in _KEPT_OPERATORS:
+                del node["is_operator"]
+        elif node.get("class") == "FUNCTION" and not node["function_name"].startswith("json"):
+            arguments = [argument["expression"] for argument in node.get("arguments", ())]
+            kept.update(id(argument) for argument in arguments if argument["class"] == "LAMBDA")
+        elif node.get("type") == "STAR":
+            kept.add(id(node.get("expr")))
+        elif node.get("type") == "ARRAY_CONSTRUCTOR" and id(node) not in kept:
+            _make_call(node, "list_value", node.get("children", []))
+        elif node.get("syntax_type") == "SINGLE_ARROW" and id(node) not in kept:
+            _make_call(node, "json_extract", [node["lhs"], node["expr"]])
     return query
+
+
+def _make_call(node: Node, name: str, arguments: list[Node]) -> None:
+    for key in node.keys() - {"alias"}:
+        del node[key]
+    node |= {
+        "class": "FUNCTION",
+        "type": "FUNCTION",
+        "function_name": name,
+        "qualified_name": {"path": [name]},
+    }
+    node |= {"order_bys": {"type": "ORDER_MODIFIER"}, "arguments": [{"expression": a} for a in arguments]}
