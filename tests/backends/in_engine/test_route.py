@@ -35,7 +35,8 @@ def test_keys_that_do_not_fit(tight):
 @pytest.mark.parametrize("call", [cqest.estimate_cardinality, cqest.sample_answers])
 def test_the_arrays_that_did_not_fit_are_freed_first(tight, monkeypatch, call):
     def columns_alive(*_):
-        return sum(isinstance(found, IntegerColumn) for found in gc.get_objects())
+        # isinstance would raise on a dead weak proxy that another test left.
+        return sum(issubclass(type(found), IntegerColumn) for found in gc.get_objects())
 
     monkeypatch.setattr(InEngine, "count", columns_alive)
     monkeypatch.setattr(InEngine, "sample", columns_alive)
