@@ -9,12 +9,20 @@ import argparse
 import itertools
 import sys
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import nullcontext
 
 from benchmarks.workloads import connect
 from tests.backends.in_engine.forcing import every_rank_tried
 from tests.forced_routes import ROUTES, forced
-from tests.sql.differential import outcomes
+from tests.sql.differential import QUERIES_PER_DATABASE, Outcome, outcomes
+
+
+def _outcomes_from(first_seed: int) -> Iterator[Outcome]:
+    """Each set of tables has its own database, as a query can crash DuckDB, which then refuses all others."""
+    for _, seeds in itertools.groupby(itertools.count(first_seed), lambda seed: seed // QUERIES_PER_DATABASE):
+        with connect(threads=1) as conn:
+            yield from outcomes(conn, seeds)
 
 
 def main() -> int:
@@ -26,8 +34,8 @@ def main() -> int:
     arguments = parser.parse_args()
     tally: Counter[str] = Counter()
     route = forced(arguments.route) if arguments.route else nullcontext()
-    with connect(threads=1) as conn, route, every_rank_tried() if arguments.in_engine else nullcontext():
-        for outcome in outcomes(conn, itertools.count(arguments.first_seed)):
+    with route, every_rank_tried() if arguments.in_engine else nullcontext():
+        for outcome in _outcomes_from(arguments.first_seed):
             tally[outcome.verdict] += 1
             tally["with answers"] += outcome.answers > 0
             if outcome.verdict in ("different", "optimizer"):
