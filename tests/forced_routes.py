@@ -95,5 +95,8 @@ def forced(name):
             taken.extend([route] * (route.query.branches != query.branches))
             yield route
 
-    with patch("cqest.api.queries.routes", chosen), patch.multiple(costs, ROUTED_ROWS=1, ROUTED_SUM_ROWS=1):
+    with (
+        patch("cqest.api.queries.routes", chosen),
+        patch.multiple(costs, ROUTED_ROWS=1, ROUTED_INTEGER_ROWS=1),
+    ):
         yield taken

@@ -105,7 +105,7 @@ LETTER_CELL_WORK = 10  # a transition, for that word
 
 # Routes: what the engine does, against what cqest would spend from the scan to the result.
 ROUTED_ROWS = 50_000  # in rows: a query or a table with fewer is read as it is
-ROUTED_SUM_ROWS = 400_000  # the same, for a query that is one sum over integers
+ROUTED_INTEGER_ROWS = 400_000  # the same, for a count on integer keys alone
 UNKNOWN_ROWS = 1_000_000  # in rows: a guess at a source that has no hints
 LATE_SAMPLE_ROWS = 20_000  # in rows: for a larger sample, fetching its rows reads most of a table
 CACHED_GROUPS = 20_000  # in groups: up to here the engine groups rows faster than it exports them

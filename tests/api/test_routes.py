@@ -22,7 +22,7 @@ RARE = "FROM item a JOIN item b ON a.kind = b.kind AND hash(a.id, b.id) % 5000 =
 @pytest.fixture
 def shop(conn, monkeypatch):
     monkeypatch.setattr(costs, "ROUTED_ROWS", 2000)
-    monkeypatch.setattr(costs, "ROUTED_SUM_ROWS", 2000)
+    monkeypatch.setattr(costs, "ROUTED_INTEGER_ROWS", 2000)
     conn.execute("""
         CREATE TABLE fact AS
         SELECT i id, i * 7 % 1000 item, 's' || i % 20 shop, nullif('n' || i % 3001, 'n0') note

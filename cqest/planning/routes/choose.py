@@ -38,18 +38,24 @@ def routes(
     sizes, may_guess = Sizes(query, hints, memory, in_transaction), method in ("auto", "exact")
     atoms = [atom for branch in query.branches for atom in branch.atoms + branch.absent]
     is_sum = _is_sum(query, method)
+    is_integer_count = (
+        not query.columns
+        and not any(branch.all_predicates for branch in query.branches)
+        and all(sizes.is_integer(variable) for atom in atoms for variable in atom.variables)
+    )
+    least_rows = costs.ROUTED_INTEGER_ROWS if is_integer_count else costs.ROUTED_ROWS
     # A sum is exact by every route, so it alone may go by sizes that are stale or depend on the storage.
     is_small_sum = (
         is_sum
+        and is_integer_count
         and query.joins
-        and all(sizes.is_integer(variable) for atom in atoms for variable in atom.variables)
-        and (hints.recent_rows < costs.ROUTED_SUM_ROWS or hints.most_rows < costs.ROUTED_SUM_ROWS)
+        and (hints.recent_rows < least_rows or hints.most_rows < least_rows)
     )
     if is_small_sum or not (query.joins or query.columns) or not hints.may_read_twice:
         yield Route(query)
         return
     rival = may_guess and not in_transaction and _has_rival(query)
-    if _is_best_as_written(atoms, sizes, is_sum):
+    if _is_best_as_written(atoms, sizes, is_sum, least_rows):
         yield Route(query, has_rival=rival)
         return
     row_work = costs.EXPORT_ROW_WORK if is_sum else costs.INDEX_ROW_WORK
@@ -61,7 +67,7 @@ def routes(
     yield _route([[]] * len(parts), sizes, row_work, method, rival)
 
 
-def _is_best_as_written(atoms: Sequence[Atom], sizes: Sizes, is_sum: bool) -> bool:
+def _is_best_as_written(atoms: Sequence[Atom], sizes: Sizes, is_sum: bool, least_rows: int) -> bool:
     """Spares the hints where they would change nothing, or cost more than they save."""
     query, most_rows = sizes.query, sizes.hints.most_rows
     # One scan serves all the aliases of an unfiltered self-join, where the engine builds a table for each.
@@ -75,8 +81,8 @@ def _is_best_as_written(atoms: Sequence[Atom], sizes: Sizes, is_sum: bool) -> bo
     ):
         return True
     return (
-        most_rows < costs.ROUTED_ROWS
-        or sum({atom.source: sizes.rows(atom) for atom in map(unpadded, atoms)}.values()) < costs.ROUTED_ROWS
+        most_rows < least_rows
+        or sum({atom.source: sizes.rows(atom) for atom in map(unpadded, atoms)}.values()) < least_rows
     )
 
 
