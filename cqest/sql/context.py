@@ -21,12 +21,13 @@ from cqest.sql.trees import Tree
 class Context:
     """`unpadded` has, for a column that a LEFT JOIN pads with NULLs, the column that it came from.
 
-    `endless` holds the tables that may have no last row.
+    `endless` holds the tables that may have no last row. `subqueries` counts those that rules have written.
     """
 
     catalog: Catalog
     unpadded: dict[Column, Column] = field(default_factory=dict)
     endless: set[Table] = field(default_factory=set)
+    subqueries: int = 0
     _numbers: count[int] = field(default_factory=count)
 
     @cached_property

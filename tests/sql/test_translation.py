@@ -196,6 +196,29 @@ def test_expressions_do_not_grow_without_bound(conn):
     assert count(conn, f"WITH c0 AS (FROM e){steps} SELECT DISTINCT src FROM c15") == 3
 
 
+MIXED = "WITH c AS (SELECT a.src, b.dst FROM e a FULL JOIN e b ON a.dst = b.src EXCEPT FROM e)"
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "FROM e e0" + "".join(f" FULL JOIN e e{n} ON e{n}.src = e{n - 1}.dst + 2" for n in range(1, 16)),
+        f"""{MIXED} FROM c a WHERE NOT EXISTS (FROM c b, c d WHERE a.src = b.dst AND NOT EXISTS (
+            FROM c f FULL JOIN c g USING (src) WHERE f.dst = d.src))""",
+        "FROM e a JOIN e b ON "
+        + " OR ".join(f"a.src + {n} = b.dst" for n in range(40))
+        + "".join(f" ANTI JOIN e c{n} ON c{n}.src = a.dst + {n + 2}" for n in range(8)),
+    ],
+    ids=["full joins", "a CTE under nested subqueries", "anti joins in every branch"],
+)
+def test_subqueries_do_not_multiply_without_bound(conn, sql):
+    query = translated(conn, sql)
+    atoms = [atom for branch in query.branches for atom in branch.atoms + branch.absent]
+    assert fallbacks(query)
+    assert sum(len(write(part)) for atom in atoms for part in (atom.source, atom.filter) if part) < 10_000
+    assert_like_duckdb(conn, sql)
+
+
 def test_deeply_nested_queries_are_still_counted(conn):
     assert count(conn, "FROM (" * 60 + "FROM e" + ")" * 60) == 5
 

@@ -13,10 +13,13 @@ from cqest.sql.fallback import Fallback
 from cqest.sql.links import as_comparisons, obstacle
 from cqest.sql.lowering.conjunction import write_conjunction
 from cqest.sql.rules.fuse_tables import fuse_tables
+from cqest.sql.syntax.limits import check_subqueries
 
 
 def lower(blocks: list[Block], counted: str, columns: Sequence[ColumnInfo], context: Context) -> Query:
     """Without `columns`, the query is only counted."""
+    subqueries = [sum(len(condition.expr.subqueries) for condition in block.conditions) for block in blocks]
+    check_subqueries(sum(subqueries) - max(subqueries))
     variables: list[Variable] = []
     groups: dict[object, int] = {}
     branches = []

@@ -14,7 +14,7 @@ from cqest.sql.links import as_absence, obstacle
 from cqest.sql.rules.fuse_tables import fuse_tables
 from cqest.sql.rules.join_through_elements import join_through_elements
 from cqest.sql.rules.split_disjunctions import split_disjunctions
-from cqest.sql.syntax.limits import MAX_BRANCHES
+from cqest.sql.syntax.limits import MAX_BRANCHES, check_subqueries
 
 _JOIN = "a join that must have no match, or is one of several"
 
@@ -82,15 +82,15 @@ def _only_look_up(ways: list[Block]) -> bool:
 
 
 def _absent(inner: Block, context: Context) -> Condition:
-    condition = _no_row_of(inner)
+    condition = _no_row_of(inner, context)
     if len(inner.tables) == 1 or as_absence(
         replace(condition, absent=join_through_elements(inner, context)), context
     ):
         return condition
-    return _no_row_of(fuse_tables(inner, inner.tables, _JOIN, context))
+    return _no_row_of(fuse_tables(inner, inner.tables, _JOIN, context), context)
 
 
-def _no_row_of(inner: Block) -> Condition:
+def _no_row_of(inner: Block, context: Context) -> Condition:
     own = set(inner.tables)
     # Inside the subquery, a test of outer columns alone would make the engine join them with every row.
     outside = [c for c in inner.conditions if c.expr.tables and own.isdisjoint(c.expr.tables)]
@@ -99,4 +99,7 @@ def _no_row_of(inner: Block) -> Condition:
     rows = trees.select([trees.number(1)], [table.item() for table in inner.tables], where)
     matches = exp.Exists(this=reading_tables(rows, _JOIN if len(own) > 1 else inner.tables[0].fallback))
     found = trees.all_of([trees.is_true(all_of(outside)), matches]) if outside else matches
-    return Condition(Expr(trees.negation(found)), absent=Block(inner.tables, inner.conditions))
+    expr = Expr(trees.negation(found))
+    context.subqueries += len(expr.subqueries)
+    check_subqueries(context.subqueries)
+    return Condition(expr, absent=Block(inner.tables, inner.conditions))

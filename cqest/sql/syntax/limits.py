@@ -13,6 +13,7 @@ MAX_CHARACTERS = 1_000_000
 MAX_NESTING = 250
 MAX_TABLES = 1_000
 MAX_BRANCHES = 64
+MAX_SUBQUERIES = 200
 MAX_QUERY_DEPTH = 40
 MAX_TREE_DEPTH = 130
 """sqlglot prints by recursion, with up to six frames a level, and Python allows a thousand."""
@@ -33,6 +34,12 @@ def check_size(*, characters: int = 0, nesting: int = 0, tables: int = 0) -> Non
             f"the query reads more than {MAX_TABLES:,} tables, counting each use of a view, CTE or subquery; "
             "store parts of it in tables"
         )
+
+
+def check_subqueries(written: int) -> None:
+    """A branch repeats the subqueries of those that it excludes, so they multiply where branches nest."""
+    if written > MAX_SUBQUERIES:
+        raise Fallback(f"joins whose branches take more than {MAX_SUBQUERIES} subqueries to write out")
 
 
 def check_depth(tree: Tree) -> None:
