@@ -3,6 +3,7 @@
 Sorted by the key and a compared column, a probe's rows are one range. That holds for any other column that
 rises with the first too, as both ends of a band do. For a column that does not, the range is cut into aligned
 blocks, and each block is sorted by that column and searched in turn: a range tree, one level at a time.
+A range of a few rows is tested row by row instead.
 """
 
 from __future__ import annotations
@@ -10,24 +11,27 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
 
-from cqest.arrays.ranges import envelope, expand_ranges
+from cqest.arrays.ranges import envelope, expand_ranges, key_offsets
+from cqest.arrays.searches import Bound, Spans, fill_guide, group_spans, narrow_by_guide, passing_runs
 from cqest.arrays.sort import run_starts, sorting_order
 from cqest.arrays.types import Codes, Mask, Offsets
 from cqest.model import costs
 from cqest.relations.checks import Check, Limit, passing
 from cqest.relations.rows import Rows
 from cqest.relations.table import Batch, Table
+from cqest.relations.tree import KeyCodes
 from cqest.runtime.control import Control
 
 _MOST_SPLITS = 2
 """Of columns that do not rise, and of `<>`. Each more would multiply the work, so the rest are tested."""
 
 _LIKELY_ROWS = 3
+_FEW_ROWS = 16
 _CHUNK = 1 << 20
 _PILOT_PROBES = 1 << 12
 
@@ -43,12 +47,24 @@ class Ranges(NamedTuple):
     @classmethod
     def by_owner(cls, parts: Sequence[Ranges]) -> Ranges:
         """The parts, which are from one index, as one. Each probe's ranges stand together, in their order."""
-        rows = [part.rows for part in parts if part.rows is not None]
+        rows = []
+        if any(part.rows is not None for part in parts):
+            rows = [
+                np.arange(p.high.max(initial=0), dtype=np.int32) if p.rows is None else p.rows for p in parts
+            ]
         shifts = np.cumsum([0, *map(len, rows)]) if rows else np.zeros(len(parts), np.int64)
         shifted = [(p.owners, p.low + shift, p.high + shift) for p, shift in zip(parts, shifts, strict=False)]
         owners, low, high = map(np.concatenate, zip(*shifted, strict=True))
         order = np.argsort(owners, kind="stable")
         return cls(owners[order], low[order], high[order], np.concatenate(rows) if rows else None)
+
+    @classmethod
+    def first(cls, count: int, spans: Spans) -> Ranges:
+        return cls(spans[0][:count], spans[1][:count], spans[2][:count])
+
+    @property
+    def spans(self) -> Spans:
+        return self.owners, self.low, self.high
 
     def where(self, keep: Mask) -> Ranges:
         if keep.all():
@@ -98,9 +114,10 @@ class RangeIndex:
             del compared[check]
         variables = [variable for variable, _ in Counter(compared.values()).most_common()]
         self.table = _in_order_of(table, [*key, *variables])
-        starts = run_starts(self.table.batch[key]) if key else np.arange(table.count) == 0
-        self._keys = _key_rows(self.table, key, starts)
-        self._starts = np.append(np.flatnonzero(starts), table.count)
+        self._groups = KeyCodes(self.table, key)
+        groups = self._groups.encode(self.table.batch)
+        self._starts, starts = key_offsets(groups, self._groups.size), run_starts([groups])
+        self._guides: dict[int, Codes] = {}
         self._envelopes: dict[int, tuple[Codes, Codes]] = {}
         self._unsorted: list[int] = []
         for variable in variables:
@@ -120,7 +137,9 @@ class RangeIndex:
     def ranges(self, probes: Batch) -> Iterator[Ranges]:
         """Each matching row is in just one range of its probe. Those do not depend on the other probes."""
         for limits in self._cases:
-            yield from self._split(self._hull(probes, limits), probes, limits, self._unsorted)
+            runs, wide = self._test_short(self._hull(probes, limits), probes, limits)
+            yield runs
+            yield from self._split(wide, probes, limits, self._unsorted) if wide else ()
 
     def work(self, probes: Batch) -> float:
         """A forecast for `ranges`."""
@@ -144,27 +163,50 @@ class RangeIndex:
         """Which probes have a row that passes all the checks."""
         found = np.zeros(probes.count, bool)
         for limits in self._cases:
-            hull = self._hull(probes, limits)
-            if self._unsorted:
+            runs, wide = self._test_short(self._hull(probes, limits, found), probes, limits)
+            if wide:
                 # Most probes that have a match show it at once.
-                self._try_rows(hull, probes, self.checks, found, _LIKELY_ROWS)
-                hull = hull.where(~found[hull.owners])
-            for ranges in self._split(hull, probes, limits, self._unsorted):
+                self._try_rows(wide, probes, self.checks, found, _LIKELY_ROWS)
+                wide = wide.where(~found[wide.owners])
+            for ranges in chain([runs], self._split(wide, probes, limits, self._unsorted) if wide else ()):
                 if self.untested:
                     self._try_rows(ranges, probes, self.untested, found, math.inf)
                 else:
                     found[ranges.owners] = True
         return found
 
-    def _hull(self, probes: Batch, limits: Sequence[Limit]) -> Ranges:
+    def _hull(self, probes: Batch, limits: Sequence[Limit], skipped: Mask | None = None) -> Ranges:
         """For each probe, a range that holds all its rows, and no other if all columns rise."""
-        first, end = self._keys.ranges(probes[self.key], probes.count)
-        hull = Ranges(np.arange(probes.count), self._starts[first], self._starts[end])
+        groups, spans = self._groups.encode(probes), _room(probes.count)
+        skipped = np.zeros(probes.count, bool) if skipped is None else skipped
+        hull = Ranges.first(group_spans(self._starts, groups, skipped, spans), spans)
         for limit in limits:
             self._control.check()
             column = self._envelopes[limit.own][not limit.is_lower]
-            limit.narrow(hull.low, hull.high, column, probes.columns[limit.other])
-        return hull.where(hull.low < hull.high)
+            bits = self.table.sizes([limit.own])[0].bit_length()
+            if (guide := self._guides.get(id(column))) is None:
+                guide = np.zeros(len(column) + 1, np.int32)
+                fill_guide(self._starts, column, bits, guide)
+                self._guides[id(column)] = guide
+            left = narrow_by_guide(
+                self._starts, column, bits, guide, groups, _bound(limit, probes), hull.spans
+            )
+            hull = Ranges.first(left, spans)
+        return hull
+
+    def _test_short(
+        self, hull: Ranges, probes: Batch, limits: Sequence[Limit]
+    ) -> tuple[Ranges, Ranges | None]:
+        """The ranges that need no blocks, and the hulls that do, if there are any."""
+        if not self._unsorted:
+            return hull, None
+        is_short = hull.high - hull.low <= _FEW_ROWS
+        runs = hull.where(is_short)
+        for limit in (limit for limit in limits if limit.own in self._unsorted):
+            spans = _room(1 + (int(runs.high.sum() - runs.low.sum()) + len(runs.low)) // 2)
+            column = self.table.column(limit.own)
+            runs = Ranges.first(passing_runs(column, _bound(limit, probes), runs.spans, spans), spans)
+        return runs, None if is_short.all() else hull.where(~is_short)
 
     def _split(
         self, ranges: Ranges, probes: Batch, limits: Sequence[Limit], variables: Sequence[int]
@@ -208,14 +250,19 @@ def _pilot(probes: Batch) -> Batch:
     return probes.take(np.arange(0, probes.count, 1 + probes.count // _PILOT_PROBES))
 
 
+def _room(count: int) -> Spans:
+    return np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
+
+
+def _bound(limit: Limit, probes: Batch) -> Bound:
+    return probes.columns[limit.other], limit.shift, limit.is_lower
+
+
 def _in_order_of(table: Table, variables: Sequence[int]) -> Table:
     if not variables or (table.rows.ordered and table.variables[: len(variables)] == tuple(variables)):
         return table
+    if len(variables) == len(table.variables):
+        return table.sorted(variables)
     order = sorting_order(table.batch[variables], table.sizes(variables))
     rows = Rows([column[order] for column in table.rows.columns], table.rows.sizes, table.count)
     return Table(table.variables, rows, table.sources)
-
-
-def _key_rows(table: Table, key: Sequence[int], starts: Mask) -> Rows:
-    firsts = np.flatnonzero(starts)
-    return Rows([table.column(variable)[firsts] for variable in key], table.sizes(key), len(firsts), True)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from cqest.arrays.sort import run_starts
 from cqest.arrays.types import Codes, Offsets
 from cqest.hypertree.join_tree import join_tree
 from cqest.model import costs
@@ -90,6 +92,8 @@ class KeyCodes:
     def __init__(self, table: Table, variables: Sequence[int]):
         self.variables = tuple(variables)
         self.values = table.sorted(variables) if len(variables) > 1 else None
+        is_in_order = table.rows.ordered and table.variables[: len(variables)] == self.variables
+        self._in_order = table.batch[variables] if is_in_order else None
         if self.values is not None:
             self.size = self.values.count + 1  # The last code is for values that the table lacks.
         else:
@@ -98,6 +102,8 @@ class KeyCodes:
     def encode(self, batch: Batch) -> Codes:
         if self.values is None:
             return batch.columns[self.variables[0]] if self.variables else np.zeros(batch.count, np.int32)
+        if self._in_order and all(map(operator.is_, batch[self.variables], self._in_order)):
+            return np.cumsum(run_starts(self._in_order), dtype=np.int32) - np.int32(1)
         codes = self.values.find(batch).astype(np.int32)
         codes[codes < 0] = self.values.count
         return codes
