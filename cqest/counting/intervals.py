@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqest.arrays.types import Floats
+from cqest.arrays.types import Floats, Offsets
 
 FINEST_GAP = 1e-9
 """No interval can be narrower than its allowance for rounding, so none is planned to be."""
@@ -48,19 +50,30 @@ def _log(value: float) -> float:
     return math.log(value) if value > 0 else -math.inf
 
 
+class _Arithmetic(NamedTuple):
+    """The bets are written once, for floats and for arrays of them. numpy is slow on a single float."""
+
+    min: Callable[[Any, Any], Any]
+    max: Callable[[Any, Any], Any]
+    log1p: Callable[[Any], Any]
+    where: Callable[[Any, Any, Any], Any]
+
+
 @dataclass
 class _Side:
     """One of the two bets: the sums of lambda X, of lambda U_now / U, and of the penalties."""
 
-    gain: float = 0.0
-    stake: float = 0.0
-    penalty: float = 0.0
+    ops: _Arithmetic
+    gain: Any = 0.0
+    stake: Any = 0.0
+    penalty: Any = 0.0
 
-    def bet(self, n: int, total: float, squares: float, gap: float, variance: float, reach: float) -> None:
+    def bet(self, n: int, total: Any, squares: Any, gap: Any, variance: Any, reach: Any) -> None:
         """Bet on n trials, none of which can fall more than `reach` on the losing side of the centre."""
-        size = min(gap / (variance + gap * reach), _LARGEST_STAKE / reach)
+        size = self.ops.min(gap / (variance + gap * reach), _LARGEST_STAKE / reach)
         risk = size * reach
-        curvature = 0.5 + risk if risk < 1e-4 else (-math.log1p(-risk) - risk) / risk**2
+        large = self.ops.max(risk, 1e-4)
+        curvature = self.ops.where(risk < 1e-4, 0.5 + risk, (-self.ops.log1p(-large) - large) / large**2)
         self.gain += size * total
         self.stake += size * n
         self.penalty += size**2 * curvature * squares
@@ -74,11 +87,13 @@ class BettingInterval:
     The interval spends `share` of `delta`.
     """
 
+    _ops = _Arithmetic(min, max, math.log1p, lambda test, then, otherwise: then if test else otherwise)
+
     def __init__(self, delta: float, gap: float, share: float = 1.0):
         self.threshold, self.gap = threshold(delta, share), gap
         self.log_bound = math.inf
         self.trials = 0
-        self._lower, self._upper = _Side(), _Side()
+        self._lower, self._upper = _Side(self._ops), _Side(self._ops)
         self._total = self._squares = self._weight = 0.0
         self._restart_guesses()
 
@@ -95,38 +110,41 @@ class BettingInterval:
     def _restart_guesses(self) -> None:
         self._seen, self._seen_total, self._seen_squares = 0, 0.0, 0.0
 
-    def _guesses(self) -> tuple[float, float]:
+    def _guesses(self) -> tuple[Any, Any]:
         """The mean and variance of the trials so far, pulled towards the widest possible."""
         centre = (self._seen_total + 0.5) / (self._seen + 1)
         spread = self._seen_squares - self._seen_total**2 / max(1, self._seen)
-        return centre, (max(0.0, spread) + 0.25) / (self._seen + 1)
+        return centre, (self._ops.max(0.0, spread) + 0.25) / (self._seen + 1)
 
     def add(self, trials: Floats) -> None:
         while len(trials):
             part, trials = trials[: 8 + self._seen // 2], trials[8 + self._seen // 2 :]
-            centre, variance = self._guesses()
-            n, total, squares = len(part), float(part.sum()), float(np.square(part).sum())
-            deviations = max(0.0, squares - 2 * centre * total + n * centre**2)
-            reachable = math.sqrt(2 * variance * self.threshold / (_HORIZON * (self._seen + n)))
-            gap = max(self.gap * centre, reachable)
-            self._lower.bet(n, total, deviations, gap, variance, centre)
-            self._upper.bet(n, total, deviations, gap, variance, 1 - centre)
-            self._seen += n
-            self._seen_total += total
-            self._seen_squares += squares
-            self.trials += n
-            self._weight += n
-            self._total += total
-            self._squares += squares
+            self._bet(len(part), float(part.sum()), float(np.square(part).sum()))
+
+    def _bet(self, n: int, total: Any, squares: Any) -> None:
+        centre, variance = self._guesses()
+        deviations = self._ops.max(0.0, squares - 2 * centre * total + n * centre**2)
+        reachable = (2 * variance * self.threshold / (_HORIZON * (self._seen + n))) ** 0.5
+        gap = self._ops.max(self.gap * centre, reachable)
+        self._lower.bet(n, total, deviations, gap, variance, centre)
+        self._upper.bet(n, total, deviations, gap, variance, 1 - centre)
+        self._seen += n
+        self._seen_total += total
+        self._seen_squares += squares
+        self.trials += n
+        self._weight += n
+        self._total += total
+        self._squares += squares
+
+    def _low(self) -> Any:
+        return (self._lower.gain - self._lower.penalty - self.threshold) / self._lower.stake
 
     def high(self, evidence: float) -> float:
         """The mean of X, under the latest U, against which the upper bet has won this much in logarithms."""
         return (self._upper.gain + self._upper.penalty + evidence) / self._upper.stake
 
     def read(self) -> Reading:
-        lower = self._lower
-        low = (lower.gain - lower.penalty - self.threshold) / lower.stake
-        high = self.high(self.threshold)
+        low, high = self._low(), self.high(self.threshold)
         stderr = None
         if self.trials > 1:
             spread = max(0.0, self._squares - self._total**2 / self._weight)
@@ -134,11 +152,34 @@ class BettingInterval:
         scale, mean = self.log_bound, self._total / self._weight
         return Reading(scale + _log(low), scale + _log(high), scale + _log(mean), stderr)
 
-    def trials_left(self, gaps: float = 1.0) -> float:
+    def trials_left(self, gaps: float = 1.0) -> Any:
         """A guess at how many more trials bring each end within so many gaps of the mean."""
         centre, variance = self._guesses()
         gap = self.gap * centre
-        return max(0.0, self.threshold * (2 * variance + gap) / (gap**2 * (2 * gaps - 1)) - self._seen)
+        needed = self.threshold * (2 * variance + gap) / (gap**2 * (2 * gaps - 1))
+        return self._ops.max(0.0, needed - self._seen)
+
+
+class GroupIntervals(BettingInterval):
+    """A `BettingInterval` for each of some groups, under one U. A trial is 0 for all groups but its own."""
+
+    _ops = _Arithmetic(np.minimum, np.maximum, np.log1p, np.where)
+
+    def __init__(self, groups: int, delta: float, gap: float):
+        super().__init__(delta, gap)
+        self.groups = groups
+
+    def add_to(self, groups: Offsets, trials: Floats) -> None:
+        """Trials (n,) with the group (n,) of each."""
+        while len(trials):
+            n = 8 + max(self._seen // 2, self.groups)
+            part, own, trials, groups = trials[:n], groups[:n], trials[n:], groups[n:]
+            self._bet(len(part), *(np.bincount(own, x, self.groups) for x in (part, np.square(part))))
+
+    def means(self) -> tuple[Floats, Floats, Floats]:
+        """Each group's mean so far, and the ends of its interval, as shares of U."""
+        low, high = np.maximum(self._low(), 0), np.minimum(self.high(self.threshold), 1)
+        return np.asarray(self._total / self._weight), low, high
 
 
 class MissedShare:

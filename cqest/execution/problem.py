@@ -36,17 +36,26 @@ Method = TypeVar("Method")
 
 
 class QueryProblem:
-    """`plan` is the latest plan. `tables` may come from an earlier problem on the same data."""
+    """`plan` is the latest plan. `tables` may come from an earlier problem on the same data.
+
+    With `heads`, answers have the values of the head even if no rows are drawn.
+    """
 
     def __init__(
-        self, query: CodedQuery, outline: QueryPlan, control: Control, tables: AtomTables | None = None
+        self,
+        query: CodedQuery,
+        outline: QueryPlan,
+        control: Control,
+        tables: AtomTables | None = None,
+        *,
+        heads: bool = False,
     ):
         self.query, self.control, self.tables = query, control, tables or AtomTables(query.sizes)
         control.suspect = only_tested(query)
         self._account = control.hold(0, "indexing the tables")
         self._adopt(planner.with_data(outline, query, self.tables, control, testing_membership))
         overlap = len({branch.group for branch in query.branches}) < len(query.branches)
-        self._operators = Operators(control, answers=outline.answers or overlap)
+        self._operators = Operators(control, answers=outline.answers or overlap or heads)
         self.parts = self._union()
 
     def exact(self, budget: float) -> ExactAnswers | None:
@@ -64,6 +73,10 @@ class QueryProblem:
             "fpras", budget, partial(self._start, "fpras", Language.sketcher, budget)
         )
         return None if sketchers is None else UnionSketcher(self.parts, sketchers)
+
+    def bags(self, method: str, budget: float) -> list[JoinQuery] | None:
+        """Each of `parts` over acyclic bags, by the planner's rules for "sum" or "fpras"."""
+        return self._of_each_branch(method, budget, lambda index: self.plan.branches[index].bags)
 
     def starts_exactly(self) -> bool:
         """Plan as `auto` does at first, and say whether that is an exact count."""

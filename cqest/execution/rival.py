@@ -11,8 +11,11 @@ from cqest.counting.problem import ExactAnswers
 from cqest.counting.race import schedule
 from cqest.execution.problem import QueryProblem
 from cqest.model import costs
+from cqest.model.coded import CodedQuery
 from cqest.planning.roots import summing_root
+from cqest.relations.atoms import AtomTables
 from cqest.relations.tree import JoinTree
+from cqest.runtime.control import Control
 
 _HEAD_START = 5
 """At one budget the race has spent a quarter of it, so the engine starts while its work is a multiple."""
@@ -37,10 +40,11 @@ class WithRival:
 
     @cached_property
     def _work(self) -> int:
-        rows = 0
-        for branch in self._problem.query.branches:
-            tables = list(map(self._problem.tables.table, branch.atoms))
-            rows += count_rows(
-                JoinTree.of(tables, summing_root(tables)).for_sums(), self._problem.control, {}
-            )
+        rows = unchecked_rows(self._problem.query, self._problem.tables, self._problem.control)
         return costs.ENGINE_STATEMENT_WORK + costs.ENGINE_PREDICATE_WORK * rows
+
+
+def unchecked_rows(query: CodedQuery, tables: AtomTables, control: Control) -> int:
+    """The rows that the engine's joins make before it tests them. The branches are acyclic."""
+    joins = (list(map(tables.table, branch.atoms)) for branch in query.branches)
+    return sum(count_rows(JoinTree.of(atoms, summing_root(atoms)).for_sums(), control) for atoms in joins)

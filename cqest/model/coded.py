@@ -2,8 +2,8 @@
 
 The codes of a variable lie in `range(sizes[variable])`. They may have gaps, they follow DuckDB's order
 of the values, and they depend on the data alone. Variables that are compared, or that line up in the
-heads of a UNION, share their codes and their size. Codes may be in any order only where the plan
-says so.
+heads of a UNION or among those reported, share their codes and their size. Codes may be in any order only
+where the plan says so.
 """
 
 from __future__ import annotations
@@ -69,6 +69,7 @@ class CodedBranch:
     predicates: tuple[CodedPredicate, ...] = ()
     group: int = 0
     absences: tuple[CodedAbsence, ...] = ()
+    reported: tuple[int, ...] = ()
 
     @property
     def all_absences(self) -> list[CodedAbsence]:

@@ -88,6 +88,15 @@ AUDIT_WORK = 2e9  # an audit of a steered walk, at most
 TRIAL_STEP_BYTES = 16  # a step of a batch of trials, at worst
 AUDIT_STEP_BYTES = 2  # a step of an audit, at worst
 
+# Aggregates.
+GROUP_ROW_WORK = 40  # a row that carries a group's key from one table to the next
+GROUP_ROW_BYTES = 64  # the same
+GROUP_TRIAL_WORK = 200  # a trial that is put in its group
+GROUP_BET_WORK = 300  # a group, each time that its intervals are read
+GROUP_BET_BYTES = 600  # the same
+REACH_EDGE_BYTES = 24  # a row that distinct values are pushed through
+ENGINE_GROUP_WORK = 10  # a row of a join that the engine aggregates
+
 # The models of cqest.automata.
 DFA_ROW_WORK = 10  # a transition at one position
 WORD_POSITION_BYTES = 2_000  # a position of a word

@@ -170,6 +170,8 @@ class Conjunction:
 
     Branches of one `group` are a UNION: none has a counted atom, their heads line up position by
     position with equal types (a variable may repeat), and equal answers count once. Groups add up.
+
+    `reported` has the head variables that aggregates read or group by. They line up in all the branches.
     """
 
     atoms: tuple[Atom, ...]
@@ -181,6 +183,7 @@ class Conjunction:
     outputs: tuple[exp.Expr, ...] = ()
     group: int = 0
     absences: tuple[Absence, ...] = ()
+    reported: tuple[int, ...] = ()
 
     @property
     def all_comparisons(self) -> tuple[Comparison, ...]:
@@ -201,6 +204,7 @@ class Query:
 
     `counted` says in words what is counted. `columns` holds the name and type of each column of
     a sample; names may repeat. When rows were asked for, LIMIT and OFFSET are inside an atom instead.
+    `decoded` has the places in `Conjunction.reported` whose values are wanted, and not only their codes.
     """
 
     variables: tuple[Variable, ...]
@@ -210,10 +214,16 @@ class Query:
     limit: int | None = None
     offset: int = 0
     parameters: Mapping[str, object] = field(default_factory=dict)
+    decoded: tuple[int, ...] = ()
 
     def after_limit(self, answers: int) -> int:
         rest = max(0, answers - self.offset)
         return rest if self.limit is None else min(self.limit, rest)
+
+    @property
+    def keeps_values(self) -> bool:
+        """Whether the codes are not enough."""
+        return bool(self.columns or self.decoded) or any(branch.all_predicates for branch in self.branches)
 
     @property
     def joins(self) -> bool:

@@ -74,7 +74,10 @@ def with_data(
 
 
 def plan(branch: BranchPlan, method: str, sizes: Sizes, budget: Budget) -> BranchPlan:
-    """The best plan for "exact", "fpras" or "walk" that fits the budget. It keeps what `branch` has."""
+    """The best plan for "exact", "fpras" or "walk" that fits the budget. It keeps what `branch` has.
+
+    Aggregates ask only for `bags`: those of the FPRAS, or for a "sum", with fewer existential variables.
+    """
     for rule in _RULES[method]:
         branch = _apply(rule, branch, sizes, budget)
         if (
@@ -216,6 +219,7 @@ def _choose_root(branch: BranchPlan, sizes: Sizes, budget: Budget) -> BranchPlan
 
 _RULES: dict[str, tuple[Rule, ...]] = {
     "exact": (_index_ranges, _join_inequalities, _project, _cover),
+    "sum": (_join_inequalities, _project, _cover),
     "fpras": (_join_inequalities, _cover),
     "walk": (_index_ranges, _join_inequalities, _choose_walk),
 }

@@ -20,17 +20,17 @@ _MOST_ROUNDS = 12
 
 def reduce_query(query: JoinQuery) -> JoinQuery:
     """Filter, project and absorb tables until nothing changes. A free-connex query keeps only its head."""
-    query = _drop_dangling(query)
+    query = drop_dangling(query)
     while not query.is_empty:
         query.control.check()
         before = query
         query = _absorb_compared(_absorb(_project_private(_apply_local_checks(query))))
         if query.tables == before.tables and query.checks == before.checks:
             break
-    return _drop_dangling(query)
+    return drop_dangling(query)
 
 
-def _drop_dangling(query: JoinQuery) -> JoinQuery:
+def drop_dangling(query: JoinQuery) -> JoinQuery:
     """Drop rows with a value that another table lacks. Nothing relies on this being complete.
 
     A large table that would lose few rows stays as it is, so that its aliases go on sharing one index.

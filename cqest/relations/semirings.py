@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -93,6 +94,16 @@ class Counts(Semiring):
             add: Callable[..., None] = _add_through if len(factors) == 1 else _add_products
             add(keys, *arrays, sums)
         return sums
+
+
+class Reals(Counts):
+    """Floats of any sign. Sums round in the same way on any number of threads."""
+
+    def __init__(self, control: Control):
+        super().__init__(np.float64, replace(control, threads=1))
+
+    def _narrowest(self, values: NDArray) -> NDArray:
+        return values.astype(self.dtype, copy=False)
 
 
 class Logarithms(Semiring):

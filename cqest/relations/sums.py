@@ -7,7 +7,7 @@ product of the values that the tables give them, grouped by the root's key.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,6 +77,15 @@ class Semiring:
                 values = self.times(values, factors[column].values)
             factors[column] = Factor(links, values)
         return list(factors.values())
+
+    def by_node(self, factors: Iterable[tuple[int, Factor]]) -> dict[int, Factor]:
+        """The `values` of `sum_up`, from any number of factors for each node."""
+        values: dict[int, Factor] = {}
+        for node, factor in factors:
+            if node in values:
+                factor = Factor.of_rows(self.product([values[node], factor], len(factor.links)))
+            values[node] = factor
+        return values
 
 
 def sum_up(

@@ -84,10 +84,14 @@ class Column:
 
 @dataclass(frozen=True)
 class Withheld:
-    """Stands for a value that only the unflattened query has. Using it is a `Fallback`."""
+    """Stands for a value that only the unflattened query has. Using it is a `Fallback`.
+
+    An aggregate may use a value that is `equal` to it, if there is one.
+    """
 
     reason: str
     culprit: Tree | None = None
+    equal: Expr | None = None
 
 
 Values = Mapping[Column, "Expr | Withheld"]
@@ -264,7 +268,7 @@ class Block:
     """Has one row for each distinct value of `keys` with each match of the tables that are not `hidden`.
 
     Blocks of one `group` are a UNION over their keys. `values` says what the columns of flattened FROM
-    items have become.
+    items have become. The `reported` columns, which aggregates read, do not change what the rows are.
     """
 
     tables: tuple[Table, ...]
@@ -274,6 +278,7 @@ class Block:
     group: object | None = None
     values: Values = field(default_factory=dict)
     outputs: tuple[Expr | Withheld, ...] = ()
+    reported: tuple[Column, ...] = ()
 
     def where(self, conditions: Iterable[Condition]) -> Block:
         added = tuple(condition.substitute(self.values) for condition in conditions)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 from sqlglot import exp
 
@@ -26,20 +27,27 @@ from cqest.sql.rules.unwrap_aggregates import Counted, unwrap_aggregates
 from cqest.sql.syntax.clauses import read_limit
 from cqest.sql.syntax.volatility import refuse_volatile
 
+Result = TypeVar("Result")
+
 _REMEMBERED = 512
 _LONGEST_REMEMBERED = 20_000
 
-_translations: OrderedDict[tuple[type, str, bool], tuple[dict[Any, Any], Query]] = OrderedDict()
+_translations: OrderedDict[tuple[type, str, object], tuple[dict[Any, Any], Any]] = OrderedDict()
 _lock = threading.Lock()
 
 
 def translate(text: str, catalog: Catalog, *, rows: bool) -> Query:
     """`text` must be one query that the engine binds. `rows` asks for what a sample needs besides a count."""
-    remembering, key = RememberingCatalog(catalog), (type(catalog), text, rows)
+    return remembered(text, catalog, rows, lambda catalog: _translate(text, catalog, rows, ""))
+
+
+def remembered(text: str, catalog: Catalog, kind: object, make: Callable[[Catalog], Result]) -> Result:
+    """`make(catalog)`, or what it gave before for this text and `kind`, if the catalog answers as it did."""
+    remembering, key = RememberingCatalog(catalog), (type(catalog), text, kind)
     with _lock:
         known = _translations.get(key)
     if known is None or not remembering.confirms(known[0]):
-        known = remembering.answers, _translate(text, cast(Catalog, remembering), rows, "")
+        known = remembering.answers, make(cast(Catalog, remembering))
     if len(text) <= _LONGEST_REMEMBERED:
         with _lock:
             _translations[key] = known

@@ -29,7 +29,8 @@ _KNOWN = {
         read_json parquet_scan pandas_scan python_arrow_scan now current_date error sleep_ms""",
     Effect.AGGREGATES: """
         count count_star min max sum avg any_value first last list array_agg string_agg median bool_and
-        bool_or arg_min arg_max grouping stddev stddev_samp approx_count_distinct""",
+        bool_or arg_min arg_max grouping stddev stddev_samp approx_count_distinct mean quantile
+        quantile_cont quantile_disc""",
     Effect.UNNESTS: "unnest unlist",
     Effect.READS_NAMES: "alias struct_pack struct_insert struct_update union_value",
     Effect.RUNS_TEXT: "query query_table",

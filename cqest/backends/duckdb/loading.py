@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 
@@ -16,6 +16,7 @@ from cqest.backends.duckdb.decoding import BranchValues, Decoder
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.evaluation import Condition, Evaluator, Values
 from cqest.backends.duckdb.ranking import Equality, rank
+from cqest.backends.duckdb.reported import ReportedValues
 from cqest.backends.duckdb.scans import Scan, ScanColumn, TooManyRows, plan_scans
 from cqest.backends.duckdb.shared_codes import share_codes
 from cqest.backends.duckdb.snapshot import Snapshot
@@ -44,6 +45,7 @@ class Loaded:
     """A query's data. It stays valid after its session, and never reads the user's tables again.
 
     But if there is a `fetch`, it must get the drawn answers once, within the session, before `decode` does.
+    `reported` has the values for each place in `Query.decoded`.
     """
 
     coded: CodedQuery
@@ -51,6 +53,7 @@ class Loaded:
     memory: int
     nbytes: int
     fetch: Callable[[Sequence[BranchAnswers]], None] | None = None
+    reported: Mapping[int, ReportedValues] | None = None
 
     def decode(self, n: int, answers: Sequence[BranchAnswers], control: Control | None = None) -> pa.Table:
         """The `n` rows that `answers` stand for, with the query's own columns."""
@@ -104,11 +107,12 @@ class _Loader:
         decoder = self._decoder(coded) if self.query.columns else None
         is_late = self.late and any(scan.bucket for scan in self.scans.values())
         values = (c.data for scan in set(self.scans.values()) for c in scan.columns.values())
-        keeps_values = decoder or any(branch.all_predicates for branch in self.query.branches)
         nbytes = coded.nbytes + sum(
-            data.nbytes for data in values if keeps_values and isinstance(data, ArrowColumn)
+            data.nbytes for data in values if self.query.keeps_values and isinstance(data, ArrowColumn)
         )
-        return Loaded(coded, decoder, self.snapshot.control.memory, nbytes, self._fetch if is_late else None)
+        fetch = self._fetch if is_late else None
+        reported = {place: self._reported_values(place) for place in self.query.decoded}
+        return Loaded(coded, decoder, self.snapshot.control.memory, nbytes, fetch, reported)
 
     def _choose_buckets(self) -> None:
         """Narrow columns are the quickest to read twice."""
@@ -142,8 +146,7 @@ class _Loader:
         try:
             return scan.read(self.snapshot, self.query.parameters, held, self.guarded, self.late)
         except TooManyRows:
-            keeps_values = self.query.columns or any(branch.all_predicates for branch in self.query.branches)
-            if keeps_values or any(atom.counted or atom.grouped or atom.cap for atom in scan.atoms):
+            if self.query.keeps_values or any(a.counted or a.grouped or a.cap for a in scan.atoms):
                 raise
         # DuckDB's DISTINCT is slower than reading the repeats, so it is kept for when they do not fit.
         scan.drop_repeats()
@@ -189,10 +192,10 @@ class _Loader:
                     self._scan(atom).refuse_null_members(binding.value)
 
     def _ask_for_values(self, branch: Conjunction) -> None:
-        for predicate in branch.all_predicates:
-            for variable in predicate.variables:
-                atom, value = _binder(branch, variable)
-                self._scan(atom).value(value)
+        tested = [variable for predicate in branch.all_predicates for variable in predicate.variables]
+        for variable in (*tested, *(branch.reported[place] for place in self.query.decoded)):
+            atom, value = _binder(branch, variable)
+            self._scan(atom).value(value)
         for field in branch.fields:
             scan = self._scan(branch.atoms[field.atom])
             scan.output(field.value)
@@ -253,17 +256,20 @@ class _Loader:
             predicates(branch),
             branch.group,
             tuple(CodedAbsence(part.atoms, part.comparisons, predicates(part)) for part in branch.absences),
+            branch.reported,
         )
 
     def _coded_predicate(self, predicate: Predicate, branch: Conjunction) -> CodedPredicate:
-        inputs = []
-        for variable in predicate.variables:
-            atom, value = _binder(branch, variable)
-            inputs.append(
-                (variable, self._values(atom, value), self._any_row(self._coded_atom(atom), variable))
-            )
+        inputs = [(variable, *self._by_code(branch, variable)) for variable in predicate.variables]
         holds = Condition(self.evaluator, predicate.condition, predicate.text, inputs)
         return CodedPredicate(predicate.variables, holds, predicate.text, predicate.narrowed)
+
+    def _reported_values(self, place: int) -> ReportedValues:
+        return ReportedValues([self._by_code(b, b.reported[place]) for b in self.query.branches])
+
+    def _by_code(self, branch: Conjunction, variable: int) -> tuple[Values, Representatives]:
+        atom, value = _binder(branch, variable)
+        return self._values(atom, value), self._any_row(self._coded_atom(atom), variable)
 
     def _values(self, atom: Atom, value: Tree) -> Values:
         return Values(self._scan(atom).columns[value, False], self._kept(atom))

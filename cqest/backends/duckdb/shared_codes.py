@@ -28,6 +28,8 @@ def share_codes(
         for branch in query.branches:
             for position, variable in enumerate(branch.head):
                 classes.meet(("head", branch.group, position), variable)
+            for position, variable in enumerate(branch.reported):
+                classes.meet(("reported", position), variable)
     equalities = {}
     for members in classes.listed():
         equality = _equality([query.variables[member] for member in members], default_collation)

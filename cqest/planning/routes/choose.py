@@ -38,11 +38,7 @@ def routes(
     sizes, may_guess = Sizes(query, hints, memory, in_transaction), method in ("auto", "exact")
     atoms = [atom for branch in query.branches for atom in branch.atoms + branch.absent]
     is_sum = _is_sum(query, method)
-    is_integer_count = (
-        not query.columns
-        and not any(branch.all_predicates for branch in query.branches)
-        and all(sizes.is_integer(variable) for atom in atoms for variable in atom.variables)
-    )
+    is_integer_count = not query.keeps_values and all(sizes.is_integer(v) for a in atoms for v in a.variables)
     least_rows = costs.ROUTED_INTEGER_ROWS if is_integer_count else costs.ROUTED_ROWS
     # A sum is exact by every route, so it alone may go by sizes that are stale or depend on the storage.
     is_small_sum = (
@@ -173,10 +169,9 @@ def _grouped(query: Query, sizes: Sizes, method: str, steps: list[str]) -> Query
         for atom in branch.atoms + branch.absent:
             scans[atom.source, atom.filter].append(atom)
     is_sum = _is_sum(query, method)
-    keeps_values = query.columns or any(branch.all_predicates for branch in query.branches)
     chosen = set()
     for (source, condition), aliases in scans.items():
-        may_merge = not keeps_values and not any(atom.counted for atom in aliases)
+        may_merge = not query.keeps_values and not any(atom.counted for atom in aliases)
         if (is_sum or may_merge) and exports.repeats_keys(aliases, sizes):
             chosen.add((source, condition))
             steps += [f"groups {atom.name} by its keys, since they repeat" for atom in aliases]
@@ -193,7 +188,8 @@ def _grouped(query: Query, sizes: Sizes, method: str, steps: list[str]) -> Query
 
 
 def _is_sum(query: Query, method: str) -> bool:
-    return not query.columns and outline(query, answers=False, method=method).is_one_sum
+    is_count = not (query.columns or query.branches[0].reported)
+    return is_count and outline(query, answers=False, method=method).is_one_sum
 
 
 def _has_exact_keys(atom: Atom, sizes: Sizes) -> bool:

@@ -36,7 +36,7 @@ def fuse(branch: Conjunction, members: Collection[int], cap: int | None) -> Conj
     )
     counted = next(iter(atoms.values())).counted
     needed = {variable for atom in rest.atoms + rest.absent for variable in atom.variables}
-    needed.update(*map(variables_of, checks_of(rest)), () if counted else branch.head)
+    needed.update(*map(variables_of, checks_of(rest)), branch.reported if counted else branch.head)
     exported = sorted(bound & needed)
     fields = {index: field for index, field in enumerate(branch.fields) if field.atom in atoms}
     rows = joined_rows(atoms, inside, tests, exported, fields, None if cap is None else cap + 1)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 from sqlglot import exp
 
@@ -20,23 +22,29 @@ from cqest.sql.rules.key_by_outputs import key_by_outputs
 from cqest.sql.rules.split_disjunctions import split_disjunctions
 from cqest.sql.syntax.clauses import MODIFIERS, handle_only
 
+Result = TypeVar("Result")
+
 _HANDLED = ("with_", "expressions", "distinct", "from_", "joins", "where", "group", "windows", *MODIFIERS)
 
 
 def flatten_select(
     select: exp.Select, environment: Environment, need: Need, outer: Scope | None
 ) -> list[Block]:
-    """When a use of a FROM item shows that it should not have been flattened, this starts again."""
     handle_only(select, _HANDLED)
     if (distinct := select.args.get("distinct")) and any(distinct.args.values()):
         raise Fallback("DISTINCT ON")
     for window in select.args.get("windows") or ():
         environment.context.calls.check_keeps_rows(window, grouped=bool(select.args.get("group")))
+    return retrying(lambda: _flatten(select, environment, need, outer), environment)
+
+
+def retrying(flatten: Callable[[], Result], environment: Environment) -> Result:
+    """When a use of a FROM item shows that it should not have been flattened, this starts again."""
     progress = environment.progress
     tables_read = progress.tables_read
     while True:
         try:
-            return _flatten(select, environment, need, outer)
+            return flatten()
         except Fallback as error:
             if error.culprit is None or error.culprit in progress.unflattened:
                 raise

@@ -105,6 +105,7 @@ class _Writer:
         keys = {
             key: variables.typed(key, key.type) if block.group else variables.of(key) for key in block.keys
         }
+        reported = [variables.typed(column, column.type) for column in block.reported]
         outputs = [available(output) for output in block.outputs]
         read = list(dict.fromkeys(column for output in outputs for column in output.columns))
         fields = {column: trees.column(FIELD.format(index)) for index, column in enumerate(read)}
@@ -116,7 +117,7 @@ class _Writer:
             absent += self._atoms(join, names, listed, [])
             if len(absent) > first + 1 or join.orders or join.predicates:
                 absences.append(Absence(tuple(range(first, len(absent))), *self._checks(join)))
-        head = [self.number[keys[key]] for key in block.keys]
+        head = [self.number[shared] for shared in (*map(keys.__getitem__, block.keys), *reported)]
         head += [binding.variable for atom in atoms if atom.counted for binding in atom.bindings]
         return Conjunction(
             tuple(atoms),
@@ -127,6 +128,7 @@ class _Writer:
             outputs=tuple(output.spelled(fields.get) for output in outputs),
             group=group,
             absences=tuple(absences),
+            reported=tuple(self.number[shared] for shared in reported),
         )
 
     def _atoms(

@@ -33,7 +33,8 @@ def fuse_tables(
     inside = [c for c in block.conditions if c.expr.tables and chosen.issuperset(c.expr.tables)]
     outside = [c for c in block.conditions if not (c.expr.tables and chosen.issuperset(c.expr.tables))]
     exprs = [*(condition.expr for condition in outside), *block.values.values(), *block.outputs]
-    used = [*block.keys, *(column for expr in exprs if isinstance(expr, Expr) for column in expr.columns)]
+    read = [column for expr in exprs if isinstance(expr, Expr) for column in expr.columns]
+    used = [*block.keys, *block.reported, *read]
     stored = [column for table in tables for column in table.columns]
     columns = list(dict.fromkeys(stored + [column for column in used if column.table in chosen]))
     join = trees.select([column.expr.tree for column in columns], items, all_of(inside))
@@ -49,6 +50,7 @@ def fuse_tables(
         conditions=tuple(condition.substitute(values) for condition in outside),
         hidden=frozenset(fused if table in chosen else table for table in block.hidden),
         keys=tuple(renamed.get(key, key) for key in block.keys),
+        reported=tuple(renamed.get(column, column) for column in block.reported),
         values={**values, **{slot: substituted(value, values) for slot, value in block.values.items()}},
         outputs=tuple(substituted(output, values) for output in block.outputs),
     )

@@ -80,7 +80,17 @@ def _as_source(block: Block, table: Table, item: Tree, usage: Usage) -> Block:
         elif not inexact.isdisjoint(output.columns):
             # Which of the equal values DISTINCT keeps, such as 0.0 or -0.0, is up to the engine.
             type_ = trees.type_name(column.type)
-            output = Withheld(f"the use of a DISTINCT {type_} whose equal values can differ", item)
+            reason = f"the use of a DISTINCT {type_} whose equal values can differ"
+            output = Withheld(reason, item, _one_spelling(output))
         values[column] = output
     block = replace(block, conditions=sealed(block.conditions), values=values, outputs=())
     return replace(block, hidden=frozenset(), keys=(), group=None) if usage.as_set else block
+
+
+def _one_spelling(output: Expr) -> Expr | None:
+    """A float column without the signs of zero and NaN, which are all that equal floats differ in."""
+    if not output.column or output.column.type.this not in (exp.DType.FLOAT, exp.DType.DOUBLE):
+        return None
+    value = output.tree
+    is_signless = trees.any_of([trees.binary(value, exp.EQ, trees.number(0)), trees.call("isnan", value)])
+    return Expr(trees.case(is_signless, trees.call("abs", value), value))
