@@ -112,6 +112,15 @@ def test_a_wrong_guess_stops_at_its_cap(shop, monkeypatch, in_transaction):
     assert truth(shop, "FROM shop") == 20 + in_transaction
 
 
+def test_a_distinct_join_that_fits_gets_a_cap_that_fits(shop, monkeypatch):
+    sql = f"SELECT DISTINCT note, region {STAR}"
+    shop.execute("SET memory_limit = '100MB'")
+    monkeypatch.setattr(costs, "ENGINE_ROW_BYTES", 4000)
+    (step,) = cqest.explain(sql, shop).pushdown
+    assert step.startswith("joins fact+item+shop") and "past 23," in step
+    assert cqest.estimate_cardinality(sql, shop).value == truth(shop, sql)
+
+
 def test_a_selective_table_shrinks_its_neighbours(shop, exported):
     sql = "FROM item JOIN fact a ON a.item = item.id JOIN fact b ON a.shop = b.shop WHERE item.id = 5"
     assert cqest.estimate_cardinality(sql, shop).value == truth(shop, sql)
@@ -183,6 +192,13 @@ def test_hints_open_no_file_that_the_filter_rules_out(shop, folder):
     sql = "FROM parts JOIN shop ON shop = name WHERE part = 1 AND region = 0"
     assert steps(shop, sql) == ["joins"]
     assert cqest.estimate_cardinality(sql, shop).value == truth(shop, sql)
+
+
+def test_a_view_of_a_view_of_files_is_still_taken_apart(shop, folder):
+    shop.execute("COPY fact TO 'fact.parquet'; CREATE VIEW stored(a, b) AS FROM read_parquet('fact.parquet')")
+    shop.execute("CREATE VIEW pairs AS FROM stored x JOIN stored y USING (b); CREATE VIEW same AS FROM pairs")
+    assert cqest.estimate_cardinality("FROM same", shop).value == 20000 * 20
+    assert len(cqest.explain("FROM same", shop).branches[0].root.children) == 1
 
 
 def test_a_condition_that_may_fail_is_not_joined_in_the_users_transaction(shop):

@@ -115,12 +115,14 @@ def _whole(
     output_work = costs.ENGINE_JOIN_WORK + (0 if atoms[root].counted else costs.ENGINE_DISTINCT_WORK)
     cap = int(work / output_work)
     rows, built = sizes.rows(atoms[root]), sum(map(sizes.rows, others))
-    held = built + (0 if atoms[root].counted else cap)
     if any(atom.filter for atom in atoms):
         most = work / costs.ENGINE_JOIN_WORK
     else:
         most = (work - built * costs.ENGINE_BUILD_WORK) / output_work
-    if rows < costs.ROUTED_ROWS * must_skip or rows * likely > most or not _has_room(held, scanned, sizes):
+    room = _room(scanned, sizes) - built
+    if not atoms[root].counted:  # DISTINCT holds the joined rows too.
+        cap, most = int(min(cap, room)), min(most, room)
+    if rows < costs.ROUTED_ROWS * must_skip or rows * likely > most or room < 0:
         return None
     must_skip = must_skip and not unknown
     measured = [lookup for lookup in lookups if lookup not in unknown]
@@ -164,8 +166,7 @@ def _star(branch: Conjunction, sizes: Sizes) -> Part | None:
         and not all(sizes.is_dense(atoms, variable) for variable in lookup.key)
         and all(sum(variable in atom.variables for atom in atoms) == 2 for variable in lookup.key)
     ]
-    held = sum(sizes.rows(atoms[lookup.index]) for lookup in lookups)
-    if not _has_room(held, rows, sizes):
+    if sum(sizes.rows(atoms[lookup.index]) for lookup in lookups) > _room(rows, sizes):
         return None
     degrees, _ = _measure(atoms, lookups, sizes)
     members = [lookup.index for lookup, degree in zip(lookups, degrees, strict=True) if degree == 1]
@@ -174,13 +175,13 @@ def _star(branch: Conjunction, sizes: Sizes) -> Part | None:
     return Part(tuple(atoms[index].name for index in (root, *members)), rows, 2 * rows)
 
 
-def _has_room(held: int, scanned: int, sizes: Sizes) -> bool:
-    """The engine may hold more rows than fit, and spill, if the kernels' would not fit either.
+def _room(scanned: int, sizes: Sizes) -> float:
+    """The rows that the engine may hold. It may spill, if the kernels' rows would not fit either.
 
     Not in the user's transaction, which it would abort if it ran out of memory after all.
     """
     may_spill = not sizes.in_transaction and scanned * costs.BAG_CELL_BYTES > sizes.memory
-    return may_spill or held * costs.ENGINE_ROW_BYTES <= sizes.memory
+    return math.inf if may_spill else sizes.memory / costs.ENGINE_ROW_BYTES
 
 
 def _lookups(atoms: Sequence[Atom], root: int, members: Collection[int], sizes: Sizes) -> Iterator[_Lookup]:
