@@ -19,6 +19,7 @@ from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.model.errors import QueryError
 from cqest.sql import trees
 from cqest.sql.catalog import Band, ColumnInfo, Edge, Function, Path, Relation, Statement, View
+from cqest.sql.syntax.calls import has_subquery
 from cqest.sql.trees import Tree
 
 _VIEWS = """
@@ -28,6 +29,7 @@ FROM system.main.duckdb_views() WHERE NOT internal AND sql <> '' ORDER BY tempor
 _TEMPORARY = ("temp", "main")
 _ROW_ID = "rowid"
 _PROBE = "cq_row_id"
+_FILE_READERS = {"read_parquet", "parquet_scan", "read_csv", "read_csv_auto", "read_json", "list_value"}
 _TEXT = {exp.DType.VARCHAR, exp.DType.JSON}
 
 
@@ -52,7 +54,10 @@ class DuckDBCatalog:
         return found
 
     def embedded(self, sql: str) -> Tree:
-        return trees.verbatim(tokens.embeddable(self._snapshot.client, sql))
+        text = tokens.embeddable(self._snapshot.client, sql)
+        if sql in self._bound:
+            self._bound[text] = self._bound[sql]
+        return trees.verbatim(text)
 
     def columns(self, sql: str) -> tuple[ColumnInfo, ...] | None:
         try:
@@ -94,7 +99,9 @@ class DuckDBCatalog:
             return Relation(_table(folded), folded[-1], columns, row_id._replace(name=_ROW_ID))
         view = self._view(folded)
         alias = folded[-1] if view else PureWindowsPath(folded[-1]).name.partition(".")[0]
-        return Relation(_table(path), alias, columns, view=view if view and not _only_scans(view) else None)
+        return Relation(
+            _table(path), alias, columns, view=view if view and not self._only_scans(view) else None
+        )
 
     def views(self) -> tuple[View, ...]:
         return tuple(view for _, view in self._views)
@@ -133,6 +140,24 @@ class DuckDBCatalog:
             views = [view for place, view in named if path[:-1] in (place, place[:1], place[1:])]
         return views[0] if len(views) == 1 else None
 
+    def _only_scans(self, view: View) -> bool:
+        """Whether it is a registered frame, which does not bind, or all of some files, which are slow to."""
+        if "__duckdb_source_" in view.query:
+            return True
+        body = self.read(view.query)
+        if body is None or body.unread or type(body.tree) is not exp.Select:
+            return False
+        views = {trees.fold(other.name) for other in self.views()}
+        return (
+            trees.clauses(body.tree) == {"expressions", "from_"}
+            and body.tree.expressions == [exp.Star()]
+            and type(item := body.tree.args["from_"].this) is exp.Table
+            and trees.clauses(item) == {"this"}
+            and not has_subquery(item)
+            and body.calls <= _FILE_READERS
+            and views.isdisjoint(trees.fold(path[-1]) for path in body.tables)
+        )
+
     @cached_property
     def _views(self) -> list[tuple[Path, View]]:
         views = self._snapshot.rows(_VIEWS)
@@ -164,8 +189,3 @@ def _probing_query(paths: tuple[Path, ...]) -> str:
 def _table(path: Path) -> exp.Table:
     *outer, name = map(trees.quoted, path)
     return exp.Table(this=exp.Dot.build([*outer, name]) if outer else name)
-
-
-def _only_scans(view: View) -> bool:
-    """Whether it is a registered frame, whose definition does not bind."""
-    return "__duckdb_source_" in view.query

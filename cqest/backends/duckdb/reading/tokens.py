@@ -18,9 +18,8 @@ _CLAUSES = (*_AFTER_FROM, b"with", b"from", b"offset", b"fetch")
 
 def embeddable(client: Client, sql: str) -> str:
     """The text without its semicolons. Each `?` gets its number, as a statement may hold the text twice."""
-    own = own_parse.parse(client, sql)
-    assert own is not None
-    numbers = _parameter_numbers(own)
+    own = own_parse.parse(client, sql) if "?" in sql else None
+    numbers = _parameter_numbers(own) if own else {}
     pieces = [
         numbers.get(start, b"?") + token[1:] if token.rstrip() == b"?" and start in numbers else token
         for start, token in _tokens(sql)
