@@ -28,6 +28,7 @@ class Context:
     unpadded: dict[Column, Column] = field(default_factory=dict)
     endless: set[Table] = field(default_factory=set)
     subqueries: int = 0
+    _bound: dict[Tree, tuple[ColumnInfo, ...] | None] = field(default_factory=dict)
     _numbers: count[int] = field(default_factory=count)
 
     @cached_property
@@ -35,13 +36,14 @@ class Context:
         return Calls(self.catalog)
 
     def binds(self, query: Tree) -> bool:
-        return self.catalog.columns(self.catalog.write(query)) is not None
+        if query not in self._bound:  # Printing a CTE for each of its uses takes longer than binding it.
+            self._bound[query] = self.catalog.columns(self.catalog.write(query))
+        return self._bound[query] is not None
 
     def columns(self, query: Tree, reason: str) -> tuple[ColumnInfo, ...]:
-        columns = self.catalog.columns(self.catalog.write(query))
-        if columns is None:
+        if not self.binds(query):
             raise Fallback(reason)
-        return columns
+        return self._bound[query] or ()
 
     def table(
         self,

@@ -15,7 +15,7 @@ from cqest.sql.blocks import Block, Expr, Withheld, available
 from cqest.sql.catalog import Effect
 from cqest.sql.fallback import Fallback
 from cqest.sql.rules.fuse_tables import fuse_lateral
-from cqest.sql.syntax.calls import call_name, has_subquery
+from cqest.sql.syntax.calls import Calls, call_name, has_subquery
 from cqest.sql.syntax.clauses import handle_only, row_fields
 from cqest.sql.trees import Tree
 
@@ -78,15 +78,16 @@ def name_outputs(select: exp.Select, scope: Scope, environment: Environment) -> 
     return items
 
 
-def check_one_row_each(items: list[SelectItem], *, grouped: bool) -> None:
+def check_one_row_each(select: exp.Select, calls: Calls) -> None:
     """Each row of the join, or each group, must give one row of the result, before any UNNEST."""
-    for item in items:
-        if grouped and Effect.UNNESTS in item.effects:
+    group = select.args.get("group")
+    if group and any(isinstance(key, exp.Rollup | exp.Cube | exp.GroupingSets) for key in group.expressions):
+        raise Fallback("ROLLUP, CUBE or GROUPING SETS")
+    for effects in map(calls.effects, select.expressions):
+        if group and Effect.UNNESTS in effects:
             raise Fallback("UNNEST with GROUP BY")
-        if not grouped and Effect.AGGREGATES in item.effects:
+        if not group and Effect.AGGREGATES in effects:
             raise Fallback("an aggregate")
-        if not grouped and item.may_aggregate:
-            _ = item.values  # Binding it shows whose aggregate it is.
 
 
 def join_unnested(
@@ -131,8 +132,6 @@ def group_keys(
 
 
 def _parts(entry: Tree) -> list[Tree]:
-    if isinstance(entry, exp.Rollup | exp.Cube | exp.GroupingSets):
-        raise Fallback("ROLLUP, CUBE or GROUPING SETS")
     parts = [trees.unbracketed(part) for part in row_fields(entry)]
     if len(parts) > 1 and any(type(part) is exp.Literal for part in parts):
         raise Fallback("a constant in GROUP BY")

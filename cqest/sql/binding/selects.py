@@ -33,8 +33,10 @@ def flatten_select(
     handle_only(select, _HANDLED)
     if (distinct := select.args.get("distinct")) and any(distinct.args.values()):
         raise Fallback("DISTINCT ON")
+    calls, group = environment.context.calls, select.args.get("group")
     for window in select.args.get("windows") or ():
-        environment.context.calls.check_keeps_rows(window, grouped=bool(select.args.get("group")))
+        calls.check_keeps_rows(window, grouped=bool(group))
+    check_one_row_each(select, calls)
     return retrying(lambda: _flatten(select, environment, need, outer), environment)
 
 
@@ -59,7 +61,9 @@ def _flatten(select: exp.Select, environment: Environment, need: Need, outer: Sc
     source = flatten_from(select, environment, as_set, outer)
     scope, blocks, context = source.scope, source.blocks, environment.context
     items = name_outputs(select, scope, environment)
-    check_one_row_each(items, grouped=bool(group))
+    for item in items:
+        if not group and item.may_aggregate:
+            _ = item.values  # Binding it shows whose aggregate it is.
     if where:
         blocks = apply_where(blocks, where.this, scope, environment)
     blocks = join_unnested(drop_empty_branches(blocks), items, scope, environment)

@@ -132,7 +132,8 @@ def _query(item: Tree, body: Tree, environment: Environment, usage: Usage) -> So
 
 def _cte(item: exp.Table, cte: Cte, environment: Environment, usage: Usage) -> Source:
     source = environment.closed(trees.select_all(trees.changed(item, alias=None)))
-    table = _table(item, source, environment.closed(trees.select_all(item)), environment)
+    described = environment.closed(trees.select_all(item)) if item.alias_column_names else source
+    table = _table(item, source, described, environment)
     if cte.recursive:
         environment.context.endless.add(table)
         return _whole(table, "recursion")
