@@ -23,10 +23,10 @@ _FORECAST_ERROR = 4
 """Small batches overstate the work of a trial about so much, so a walk this near its end may grow freely."""
 
 _HOPELESS = 1000
-"""A walk that needs this many budgets gets no extra ones, and lets the FPRAS start first."""
+"""A walk that needs this many budgets gets a trailing share of each, and lets the FPRAS start first."""
 
 _TRAILING_SHARE = 1 / 8
-"""Of the FPRAS's work, for a walk that looks slower: its forecast may be wrong."""
+"""Of the others' work, for a walk that looks slower: its forecast may be wrong."""
 
 
 class Contender(Protocol):
@@ -118,7 +118,9 @@ class _Field:
         if hopeless:
             self._unless_too_large(self._start_fpras, budget)
         if self.fpras is None or not walker.work or walker.work_left() <= self.fpras.work_left():
-            self.walked += self.take_turn(walker, budget, _WALK_PATIENCE)
+            self.walked += self.take_turn(
+                walker, budget * (_TRAILING_SHARE if hopeless else 1), _WALK_PATIENCE
+            )
         elif walker.work < _TRAILING_SHARE * self.fpras.work:
             walker.step(_TRAILING_SHARE * self.fpras.work - walker.work)
         if not hopeless:
