@@ -15,14 +15,15 @@ from contextlib import nullcontext
 from benchmarks.workloads import connect
 from tests.backends.in_engine.forcing import every_rank_tried
 from tests.forced_routes import ROUTES, forced
+from tests.index.differential import index_outcomes
 from tests.sql.differential import QUERIES_PER_DATABASE, Outcome, outcomes
 
 
-def _outcomes_from(first_seed: int) -> Iterator[Outcome]:
+def _outcomes_from(first_seed: int, on_index: bool) -> Iterator[Outcome]:
     """Each set of tables has its own database, as a query can crash DuckDB, which then refuses all others."""
     for _, seeds in itertools.groupby(itertools.count(first_seed), lambda seed: seed // QUERIES_PER_DATABASE):
         with connect(threads=1) as conn:
-            yield from outcomes(conn, seeds)
+            yield from (index_outcomes if on_index else outcomes)(conn, seeds)
 
 
 def main() -> int:
@@ -31,11 +32,12 @@ def main() -> int:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--in-engine", action="store_true", help="as if no keys fitted in memory")
     parser.add_argument("--route", choices=ROUTES, help="force this way to share the work with DuckDB")
+    parser.add_argument("--index", action="store_true", help="through an index, and again with new constants")
     arguments = parser.parse_args()
     tally: Counter[str] = Counter()
     route = forced(arguments.route) if arguments.route else nullcontext()
     with route, every_rank_tried() if arguments.in_engine else nullcontext():
-        for outcome in _outcomes_from(arguments.first_seed):
+        for outcome in _outcomes_from(arguments.first_seed, arguments.index):
             tally[outcome.verdict] += 1
             tally["with answers"] += outcome.answers > 0
             if outcome.verdict in ("different", "optimizer"):

@@ -9,6 +9,7 @@ from cqest.model.estimate import Estimate
 from cqest.model.plan import Plan
 
 if TYPE_CHECKING:
+    from cqest.api.index import Index
     from cqest.api.prepared import PreparedQuery
     from cqest.api.queries import estimate_cardinality, explain, prepare, sample_answers
     from cqest.api.subplans import estimate_subplans
@@ -20,6 +21,7 @@ __all__ = [
     "CqestError",
     "CqestWarning",
     "Estimate",
+    "Index",
     "LimitError",
     "Plan",
     "PreparedQuery",
@@ -33,7 +35,11 @@ __all__ = [
     "sample_answers",
 ]
 
-_HOMES = {"register": "cqest.integrations.sql_functions", "estimate_subplans": "cqest.api.subplans"}
+_HOMES = {
+    "Index": "cqest.api.index",
+    "register": "cqest.integrations.sql_functions",
+    "estimate_subplans": "cqest.api.subplans",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,13 +8,12 @@ from dataclasses import replace as changed
 from functools import partial
 from typing import TypeVar
 
-import duckdb
 import pyarrow as pa
 
 from cqest.backends.duckdb import open_session
 from cqest.backends.duckdb.client import Parameters
 from cqest.backends.duckdb.in_engine import DuckDBEngine
-from cqest.backends.duckdb.session import Session, Sql
+from cqest.backends.duckdb.session import Connection, Session, Sql
 from cqest.backends.in_engine.problem import EngineProblem
 from cqest.counting import race
 from cqest.model.errors import CqestError, LimitError, QueryError
@@ -37,7 +36,7 @@ class InEngine:
     """`refusal` says what did not fit. Each attempt has a snapshot of its own, since a failure ends one."""
 
     sql: Sql
-    conn: duckdb.DuckDBPyConnection | None
+    conn: Connection
     params: Parameters
     control: Control
     refusal: str

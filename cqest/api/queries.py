@@ -15,8 +15,10 @@ from sqlglot import exp
 from cqest.api.in_engine import InEngine
 from cqest.api.prepared import PreparedQuery
 from cqest.backends.duckdb import FailedOnData, Session, open_session
+from cqest.backends.duckdb.session import Connection
 from cqest.counting import race
 from cqest.counting.problem import ExactAnswers
+from cqest.execution.probing import probing
 from cqest.execution.problem import Ranks
 from cqest.model import costs
 from cqest.model.errors import CqestError, LimitError, WrongGuess
@@ -30,7 +32,6 @@ from cqest.planning.routes import Route, as_whole_joins, routes
 from cqest.runtime.control import OutOfTime, controlled
 
 Sql = str | duckdb.DuckDBPyRelation | exp.Expr
-Connection = duckdb.DuckDBPyConnection | None
 Parameters = Sequence[object] | Mapping[str, object] | None
 Translate = Callable[..., Query]
 Result = TypeVar("Result")
@@ -68,6 +69,8 @@ def estimate_cardinality(
 
         with open_session(conn, control) as session:
             query = translate(session, sql, params, rows=False)
+            if probed := probing(session.indexed(query), options, control):
+                return race.count(probed, options, control, query.after_limit)
             found = _by_first_route(session, query, method, read)
         if isinstance(found, PreparedQuery):
             return found._estimate(options, control, count_in_engine)
@@ -104,6 +107,8 @@ def sample_answers(
         with ExitStack() as reading:
             session = reading.enter_context(open_session(conn, control))
             query = translate(session, sql, params, rows=True)
+            if n and (probed := probing(session.indexed(query), options, control, n)):
+                return probed.decode(race.sample(probed, n, options, control, replace=replace))
             if n:
                 prepared = _read(session, query, method, late=n <= costs.LATE_SAMPLE_ROWS)
             else:
@@ -199,7 +204,7 @@ def _or_as_written(attempt: Callable[[Translate], Result]) -> Result:
 def _by_first_route(
     session: Session, query: Query, method: str, attempt: Callable[[Route], Result]
 ) -> Result:
-    memory, in_transaction = session.control.memory, session.snapshot.in_users_transaction
+    memory, in_transaction = session.control.memory, session.in_users_transaction
     for route in routes(
         query, session.hints(query), method=method, memory=memory, in_transaction=in_transaction
     ):

@@ -89,6 +89,8 @@ def _gather(
 class UnionWalk:
     """Picks a branch by its U, walks it, and keeps X if the branch owns the answer."""
 
+    first_batch = 0
+
     def __init__(self, parts: Sequence[UnionBranch], walks: Sequence[BagWalk | TreeWalk | RangeWalk]):
         self.parts, self.walks = parts, walks
         self.log_bound = log_sum(np.array([walk.log_bound for walk in walks]))

@@ -129,3 +129,21 @@ ENGINE_PREDICATE_WORK = 40  # a joined row on which it tests a condition
 ENGINE_STATEMENT_WORK = 20_000_000  # a second look at the tables, however small
 ENGINE_ROW_BYTES = 128  # a row of its hash tables, with room to spare
 CODE_BYTES = 4  # a key of a row
+
+# An index.
+HELD_ROWS = 4_000_000  # in rows: up to here, filtering held tables is quicker than any route
+PROBED_ROWS = 1_000_000  # in rows: up to here, reading held tables is about as quick as probing them
+HELD_KEY_BYTES = 10  # a row of a key, with its order and a filter's column
+HELD_VALUE_BYTES = 32  # a row of a column that a sample shows
+CHOSEN_ROW_BYTES = 10  # a row of a held table, while it is filtered
+ROW_TEST_WORK = 0.3  # a row that is tested against a range, in a scan
+ASKING_WORK = 1_500_000  # a statement that evaluates a condition
+READ_SUM_ROW_WORK = 4  # a row of a sum that is not probed
+READ_ROW_WORK = 12  # a row of any other query
+PROBED_ANYWAY_WORK = 1_500_000  # so little listing is done whatever else would cost
+PROBE_CALL_WORK = 10_000  # a step or a test, for a batch of probes
+PROBE_START_WORK = 15  # a trial
+PROBE_STEP_WORK = 25  # a probe that looks up its partners
+PROBE_TEST_WORK = 8  # a probe that reads a column
+PROBE_ROW_WORK = 8  # a partner that is listed
+LISTED_ROW_WORK = 30  # a listed answer that is kept

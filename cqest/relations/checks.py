@@ -15,7 +15,7 @@ from cqest.model.coded import CodedPredicate
 from cqest.model.query import Comparison
 from cqest.relations.table import Batch, Table
 
-_OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
+OPERATORS = {"<": np.less, "<=": np.less_equal, "<>": np.not_equal}
 
 
 class Limit(NamedTuple):
@@ -60,7 +60,7 @@ def lookup_work(table: Table) -> float:
 
 
 def comparing(comparison: Comparison) -> Check:
-    sides, operator = (comparison.left, comparison.right), _OPERATORS[comparison.operator]
+    sides, operator = (comparison.left, comparison.right), OPERATORS[comparison.operator]
     return Check(
         frozenset(sides),
         lambda batch: operator(*batch[sides]),

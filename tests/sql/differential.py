@@ -30,10 +30,12 @@ def outcomes(conn, seeds):
         if database != seed // QUERIES_PER_DATABASE:
             database = seed // QUERIES_PER_DATABASE
             schema = create_tables(conn, database)
-        yield _outcome(conn, seed, generate(schema, seed))
+        yield outcome(conn, seed, generate(schema, seed))
 
 
-def _outcome(conn, seed, query):
+def outcome(conn, seed, query, differ=None):
+    """`differ` says what is wrong with cqest's results, given the connection, the query and its answers."""
+    differ = differ or _difference
     try:
         conn.sql(query.sql, params=query.params)
         expected = _listed(conn, query)
@@ -41,12 +43,12 @@ def _outcome(conn, seed, query):
         return Outcome(seed, query.sql, "skipped", str(error))
     if expected.num_rows > MOST_ANSWERS:
         return Outcome(seed, query.sql, "skipped", "too many answers")
-    detail = _difference(conn, query, expected)
+    detail = differ(conn, query, expected)
     if detail is None:
         return Outcome(seed, query.sql, "same", "", expected.num_rows)
     conn.execute("PRAGMA disable_optimizer")
     try:
-        agrees = _difference(conn, query, _listed(conn, query)) is None
+        agrees = differ(conn, query, _listed(conn, query)) is None
     except duckdb.Error:
         agrees = False
     finally:

@@ -29,15 +29,17 @@ def fallbacks(query):
     return {atom.name: atom.fallback for atom in atoms if atom.fallback}
 
 
-def difference(conn, sql, expected, params=None, listing=None):
+def difference(conn, sql, expected, params=None, listing=None, index=None):
     """What is wrong with cqest's results for `sql`, given an Arrow table of the answers. None if nothing.
 
-    `listing` is the query that gave the table, if that is not `sql`.
+    `listing` is the query that gave the table, if that is not `sql`. cqest reads `index`, if there is one.
     """
-    count = cqest.estimate_cardinality(sql, conn, params=params, epsilon=0)
+    count = cqest.estimate_cardinality(sql, index or conn, params=params, epsilon=0)
     if (count.value, count.exact) != (expected.num_rows, True):
         return f"counted {count.value}, but there are {expected.num_rows}"
-    sample = cqest.sample_answers(sql, conn, expected.num_rows + 1, params=params, replace=False, seed=0)
+    sample = cqest.sample_answers(
+        sql, index or conn, expected.num_rows + 1, params=params, replace=False, seed=0
+    )
     if sample.schema.types != expected.schema.types:
         return f"sampled the types {sample.schema.types}, but they are {expected.schema.types}"
     # Where equal values are merged, DuckDB may keep any one of them.

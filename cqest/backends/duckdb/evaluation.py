@@ -33,6 +33,11 @@ from cqest.sql.trees import Tree
 _locks: WeakKeyDictionary[duckdb.DuckDBPyConnection, threading.RLock] = WeakKeyDictionary()
 
 
+def evaluates_on(conn: duckdb.DuckDBPyConnection) -> bool:
+    """Whether an `Evaluator` has been given the connection, and so may use it at any time."""
+    return conn in _locks
+
+
 @dataclass(frozen=True, eq=False)
 class Values:
     """One expression of an atom. `kept` lists the scan's rows that are the atom's, unless all are."""

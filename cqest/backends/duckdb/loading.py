@@ -64,10 +64,10 @@ class Loaded:
 
 def load(snapshot: Snapshot, query: Query, *, ranked: bool = True, late: bool = False) -> Loaded:
     """Unless `ranked`, codes need not follow the order of the values. `late` allows a `Loaded.fetch`."""
-    return _Loader(snapshot, query, ranked=ranked, late=late).load()
+    return Loader(snapshot, query, ranked=ranked, late=late).load()
 
 
-class _Loader:
+class Loader:
     def __init__(self, snapshot: Snapshot, query: Query, *, ranked: bool, late: bool) -> None:
         self.snapshot = snapshot
         self.ranked = ranked
@@ -194,7 +194,7 @@ class _Loader:
     def _ask_for_values(self, branch: Conjunction) -> None:
         tested = [variable for predicate in branch.all_predicates for variable in predicate.variables]
         for variable in (*tested, *(branch.reported[place] for place in self.query.decoded)):
-            atom, value = _binder(branch, variable)
+            atom, value = binder(branch, variable)
             self._scan(atom).value(value)
         for field in branch.fields:
             scan = self._scan(branch.atoms[field.atom])
@@ -268,7 +268,7 @@ class _Loader:
         return ReportedValues([self._by_code(b, b.reported[place]) for b in self.query.branches])
 
     def _by_code(self, branch: Conjunction, variable: int) -> tuple[Values, Representatives]:
-        atom, value = _binder(branch, variable)
+        atom, value = binder(branch, variable)
         return self._values(atom, value), self._any_row(self._coded_atom(atom), variable)
 
     def _values(self, atom: Atom, value: Tree) -> Values:
@@ -305,7 +305,7 @@ class _Loader:
         return self.equalities[field.variable] is Equality.COLLATED or export.has_many_spellings(type_)
 
 
-def _binder(branch: Conjunction, variable: int) -> tuple[Atom, Tree]:
+def binder(branch: Conjunction, variable: int) -> tuple[Atom, Tree]:
     """The first atom that binds the variable, and its expression."""
     return next(
         (atom, binding.value)

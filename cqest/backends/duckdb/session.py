@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -21,6 +22,7 @@ from cqest.backends.duckdb.scope import callers_scope
 from cqest.backends.duckdb.snapshot import open_snapshot
 from cqest.backends.duckdb.validation import by_name, validate
 from cqest.model.hints import Hints
+from cqest.model.indexed import IndexedQuery
 from cqest.model.query import Query
 from cqest.runtime.control import Control
 from cqest.sql.catalog import Catalog
@@ -30,13 +32,28 @@ from cqest.sql.translation import translate, translate_whole
 Sql = str | duckdb.DuckDBPyRelation | exp.Expr
 
 
+class SessionSource(ABC):
+    """What may stand in for a connection, as an index does."""
+
+    @abstractmethod
+    def _session(self, control: Control, opened: ExitStack) -> Session:
+        """`opened` is closed when the session ends."""
+
+
+Connection = duckdb.DuckDBPyConnection | SessionSource | None
+
+
 @contextmanager
-def open_session(conn: duckdb.DuckDBPyConnection | None, control: Control) -> Iterator[Session]:
+def open_session(conn: Connection, control: Control) -> Iterator[Session]:
     """One snapshot of what `conn` sees. Sets `control.memory` and `control.threads` from its settings."""
-    if conn is not None and not isinstance(conn, duckdb.DuckDBPyConnection):
-        raise TypeError(f"conn must be a DuckDB connection or None, not {type(conn).__name__}")
+    if not isinstance(conn, Connection):
+        raise TypeError(f"conn must be a DuckDB connection or None, or an Index, not {type(conn).__name__}")
     with ExitStack() as opened:
-        yield Session(conn, control, opened)
+        yield (
+            conn._session(control, opened)
+            if isinstance(conn, SessionSource)
+            else Session(conn, control, opened)
+        )
 
 
 class Session:
@@ -46,6 +63,10 @@ class Session:
         client = Client(conn or duckdb.default_connection(), callers_scope())
         self.snapshot = opened.enter_context(open_snapshot(client, control))
         self._conn_given = conn is not None
+
+    @property
+    def in_users_transaction(self) -> bool:
+        return self.snapshot.in_users_transaction
 
     def translate(self, sql: Sql, params: Parameters, *, rows: bool) -> Query:
         return self._translated(sql, params, partial(translate, rows=rows))
@@ -67,6 +88,10 @@ class Session:
 
     def load(self, query: Query, *, ranked: bool = True, late: bool = False) -> Loaded:
         return load(self.snapshot, query, ranked=ranked, late=late)
+
+    def indexed(self, query: Query) -> IndexedQuery | None:
+        """The query over orders that are kept, if there are any and its tables are too large to just read."""
+        return None
 
     def _translated(self, sql: Sql, params: Parameters, translate: Callable[[str, Catalog], Query]) -> Query:
         if isinstance(sql, duckdb.DuckDBPyRelation):

@@ -35,6 +35,7 @@ class Walker:
         self.streams, self.control = streams, control
         self.trials, self.work = 0, 0.0
         self._batch, self._batch_work = 0, 0.0
+        self._first_batch = max(_FIRST_BATCH, getattr(walk, "first_batch", 0))  # If a pilot has sized it.
 
     def work_for(self, trials: float) -> float:
         return trials * self._batch_work / self._batch
@@ -46,7 +47,7 @@ class Walker:
         return max(self.collector.trials_left(), _LEAST_GROWTH * self.trials)
 
     def step(self, most_work: float = math.inf) -> None:
-        size, count = self._next_round(most_work) if self._batch else (_FIRST_BATCH, 2)
+        size, count = self._next_round(most_work) if self._batch else (self._first_batch, 2)
         rngs = self.streams.take(count)
 
         def batch(rng: np.random.Generator) -> Trials:

@@ -1,0 +1,179 @@
+"""A session on an index. What held columns cannot serve goes the usual way, on the copy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, cast
+
+import duckdb
+from sqlglot import exp
+
+from cqest.backends.duckdb.catalog import DuckDBCatalog
+from cqest.backends.duckdb.client import Client, Parameters
+from cqest.backends.duckdb.failures import FailedOnData
+from cqest.backends.duckdb.index.columns import Columns, HeldTable
+from cqest.backends.duckdb.index.loading import HeldLoader, held_tables, indexed
+from cqest.backends.duckdb.index.shapes import Shape, Template, shape_of
+from cqest.backends.duckdb.index.state import State
+from cqest.backends.duckdb.loading import Loaded
+from cqest.backends.duckdb.relation_query import connection_of, query_of
+from cqest.backends.duckdb.session import Session, Sql
+from cqest.backends.duckdb.snapshot import Snapshot, open_snapshot
+from cqest.backends.duckdb.validation import by_name, validate
+from cqest.model import costs
+from cqest.model.errors import CqestError, QueryError
+from cqest.model.hints import Hints
+from cqest.model.indexed import IndexedQuery
+from cqest.model.query import Query
+from cqest.runtime.control import Control, OutOfTime
+from cqest.sql import trees
+from cqest.sql.catalog import Band, Catalog, Edge
+
+Translate = Callable[[str, Catalog], Query]
+
+_MOST_SHAPES = 4096
+_OF_THE_STATE = frozenset({"relation", "views", "function", "comparison_type"})
+_OUTSIDE = ("Catalog Error", "Permission Error", "IO Error")
+
+
+class IndexSession(Session):
+    """It runs no statement unless it has to."""
+
+    def __init__(self, state: State, control: Control, opened: ExitStack) -> None:
+        self.control, self._opened, self._state = control, opened, state
+        self._columns = Columns(state, control)
+        self._held: tuple[Query, list[list[HeldTable]] | None] | None = None
+        control.threads, control.memory = state.threads, state.room
+        state.copy.check_files()
+        opened.callback(state.copy.check_files)
+
+    @cached_property
+    def snapshot(self) -> Snapshot:  # type: ignore[override]
+        cursor = self._opened.enter_context(self._state.cursor())
+        snapshot = self._opened.enter_context(open_snapshot(Client(cursor), self.control))
+        self.control.memory = self._state.room
+        return snapshot
+
+    @property
+    def in_users_transaction(self) -> bool:
+        return False
+
+    def hints(self, query: Query) -> Hints:
+        return cast(Hints, _AsWritten) if self._is_best_held(query) else super().hints(query)
+
+    def is_direct(self, query: Query) -> bool:
+        return not self._is_best_held(query) and super().is_direct(query)
+
+    def load(self, query: Query, *, ranked: bool = True, late: bool = False) -> Loaded:
+        if tables := self._tables(query):
+            # A key may fail on a row that its filter drops.
+            with self._state.reading(self.control) as snapshot, suppress(FailedOnData):
+                return HeldLoader(snapshot, query, self._columns, tables).load()
+        return super().load(query, ranked=ranked, late=late)
+
+    def indexed(self, query: Query) -> IndexedQuery | None:
+        if (tables := self._tables(query)) and _rows(tables) > costs.PROBED_ROWS:
+            with self._state.reading(self.control) as snapshot, suppress(FailedOnData):
+                return indexed(snapshot, query, self._columns, tables)
+        return None
+
+    def _tables(self, query: Query) -> list[list[HeldTable]] | None:
+        if self._held is None or self._held[0] is not query:
+            self._held = query, held_tables(self._columns, query)
+        return self._held[1]
+
+    def _is_best_held(self, query: Query) -> bool:
+        """DuckDB is better at filtering large tables by each other, and at a predicate that few rows pass."""
+        if not (tables := self._tables(query)) or any(b.predicates for b in query.branches):
+            return False
+        is_filtered = any(atom.filter is not None for b in query.branches for atom in b.atoms)
+        return not is_filtered or _rows(tables) <= costs.HELD_ROWS
+
+    def _translated(self, sql: Sql, params: Parameters, translate: Translate) -> Query:
+        try:
+            if isinstance(sql, str) and (query := self._by_shape(sql, params, translate)):
+                return query
+            return super()._translated(sql, params, translate)
+        except QueryError as error:
+            if not str(error).startswith(_OUTSIDE):
+                raise
+            raise QueryError(f"{error}\nA query on an index can read only what is in the index") from None
+
+    def _by_shape(self, sql: str, params: Parameters, translate: Translate) -> Query | None:
+        if not (params is None or type(params) in (list, tuple, dict)):
+            return None
+        parameters, shapes = by_name(params), self._state.shapes
+        if (shape := shape_of(sql, parameters)) is None:
+            return None
+        key = (shape.key, type(params) is dict, len(params or ()), _kind(translate))
+        if (template := shapes.get(key, False)) is False:
+            template = self._template(sql, params, shape, translate)
+            if len(shapes) >= _MOST_SHAPES:
+                shapes.clear()
+            shapes[key] = template
+        query = template and template.filled(shape.constants)
+        return replace(query, parameters=parameters) if query and parameters else query
+
+    def _template(self, sql: str, params: Parameters, shape: Shape, translate: Translate) -> Template | None:
+        signature, parameters = validate(self.snapshot, sql, params), by_name(params) or shape.parameters
+        catalog = _StateCatalog(
+            DuckDBCatalog(self.snapshot, parameters, {shape.text: signature}), self._state
+        )
+        try:
+            query = translate(shape.text, cast(Catalog, catalog))
+        except OutOfTime:
+            raise
+        except (CqestError, _ReadsValues):  # The user's own text gives the error.
+            return None
+        return Template.of(query, set(parameters)) if type(query) is Query else None
+
+    def _adopt(self, relation: duckdb.DuckDBPyRelation) -> tuple[str, Parameters]:
+        conn = connection_of(relation)
+        return query_of(relation, Client(conn)) if conn else (relation.sql_query(), None)
+
+
+class _AsWritten:
+    """The `Hints` that leave DuckDB no share of the work."""
+
+    may_read_twice = False
+    most_rows = recent_rows = 0
+
+
+class _ReadsValues(Exception):
+    """The translation would depend on the value of a constant, and not only on the shape."""
+
+
+class _StateCatalog:
+    """Asks once in the life of a state what does not depend on the query."""
+
+    def __init__(self, catalog: DuckDBCatalog, state: State) -> None:
+        self._catalog, self._facts = catalog, state.facts
+
+    def __getattr__(self, method: str) -> Any:
+        ask = getattr(self._catalog, method)
+
+        def ask_once(*arguments: Any) -> Any:
+            if (question := (method, *arguments)) not in self._facts:
+                self._facts[question] = ask(*arguments)
+            return self._facts[question]
+
+        return ask_once if method in _OF_THE_STATE else ask
+
+    def integer(self, sql: str) -> int | None:
+        raise _ReadsValues
+
+    def band_edge(self, band: Band) -> Edge | None:
+        if any(type(n) is exp.Anonymous or "$" in n.name for n in trees.nodes(band.limit.tree)):
+            raise _ReadsValues
+        return self._catalog.band_edge(band)
+
+
+def _kind(translate: Translate) -> Hashable:
+    return (translate.func, *translate.keywords.items()) if isinstance(translate, partial) else translate
+
+
+def _rows(tables: list[list[HeldTable]]) -> int:
+    return sum(table.rows for table in {table for own in tables for table in own})
