@@ -23,6 +23,8 @@ from cqest.sql.comparisons.split_between import split_between
 from cqest.sql.context import Context
 from cqest.sql.trees import Tree
 
+_FLOATS = (exp.DType.FLOAT, exp.DType.DOUBLE)
+
 
 class Link(NamedTuple):
     """A comparison between columns of two tables, made in the type `type`."""
@@ -147,7 +149,9 @@ def compare_alike(left: Expr, right: Expr, context: Context) -> bool:
     if not left.columns or not right.columns:
         return False
     a, b = context.describe(left), context.describe(right)
-    return a.exact and b.exact and _same_or_integers(a.type, b.type)
+    return all(side.exact or side.type.this in _FLOATS for side in (a, b)) and _same_or_integers(
+        a.type, b.type
+    )
 
 
 def _same_or_integers(left: exp.DataType, right: exp.DataType) -> bool:

@@ -150,6 +150,13 @@ def terms(condition: Tree, kind: type[exp.Connector] = exp.And) -> list[Tree]:
     return found
 
 
+def with_terms(chain: Tree, change: Callable[[Tree], Tree]) -> Tree:
+    """A chain of AND or OR over `change(term)` for each term. It is `chain` itself if none has changed."""
+    old = terms(chain, type(chain))
+    new = list(map(change, old))
+    return chain if all(a is b for a, b in zip(old, new, strict=True)) else connected(type(chain), new)
+
+
 def aliased(value: Tree, name: str) -> exp.Alias:
     return exp.Alias(this=value, alias=quoted(name))
 

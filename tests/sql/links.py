@@ -12,12 +12,19 @@ SHARED_ELEMENTS = [
     "EXISTS (SELECT 1 FROM unnest({A}) u(e) WHERE e = {b})",
     "EXISTS (SELECT 1 FROM unnest({A}) u(e), unnest({B}) w(g) WHERE u.e = g)",
     "EXISTS (SELECT * FROM unnest({A}) u(e) JOIN unnest({B}) w(g) ON w.g = e)",
+    "EXISTS (SELECT 1 FROM unnest({A}) u(e) WHERE e IN (SELECT unnest({B})))",
+    "len(list_intersect({A}, {B})) > 0",
+    "list_has_any({A}, {B}) = true",
 ]
 BANDS = {
     "number": [
         "{a} - {b} <= 1",
         "abs({a} - {b}) < 1.5",
         "{a} - {b} BETWEEN -1 AND 0.1",
+        "{a} - {b} = 1",
+        "{a} - {b} IN (0, 1)",
+        "1 = @({a} - {b})",
+        "(abs({a} - {b}) < 1 OR abs({c} - {d}) < 1)",
         "pow({a} - {b}, 2) + pow({c} - {d}, 2) <= 2",
     ],
     "moment": [
@@ -27,6 +34,8 @@ BANDS = {
     ],
 }
 RANGES = ["{a} BETWEEN {b} AND {d}", "({a} <= {d} AND {b} <= {c})", "({a} <> {b} AND {c} <> {d})"]
+RANGES += ["{a} NOT BETWEEN {b} AND {d}", "NOT ({a} > {d} OR {b} >= {c})", "(NOT {a} <> {b}) IS TRUE"]
+RANGES += ["greatest({a}, {b}) <= least({c}, {d})", "least({c}, {d}) > greatest({a}, {b})"]
 IN_LISTS = ["{a} IN ({b}, {d})", "{a} IN ({b}, {c}, {literal})", "{a} NOT IN ({b}, {d})"]
 
 

@@ -3,7 +3,6 @@
 import duckdb
 import pytest
 
-import cqest
 from tests.sql.oracle import difference, fallbacks, translated
 from tests.sql.test_fixtures import FIXTURES
 
@@ -91,6 +90,16 @@ def test_the_argument_of_a_count_may_have_a_name(db):
     assert difference(db, "SELECT count(arg := y) FROM a", expected) is None
 
 
-def test_a_count_under_hundreds_of_casts_is_refused(db):
-    with pytest.raises(cqest.LimitError, match="nested too deeply"):
-        cqest.estimate_cardinality(f"SELECT count(x){'::INT' * 400} FROM a", db)
+@pytest.mark.parametrize(
+    ("output", "listing"),
+    [
+        (f"count(x){'::INT' * 400}", "SELECT x FROM a WHERE x IS NOT NULL"),
+        (f"count(x){'::INT::TEXT' * 200}::INT", "FROM a"),
+        (f"count(x{'::INT' * 400})", "SELECT x FROM a WHERE x IS NOT NULL"),
+        (f"count((x){' + 1' * 400}) FILTER (y > 1)", "SELECT x + 400 FROM a WHERE x > 0 AND y > 1"),
+        (f"count(DISTINCT x{' + 1' * 400} -- )\n) AS n", "SELECT DISTINCT x + 400 FROM a WHERE x > 0"),
+    ],
+    ids=["casts", "casts to text", "casts inside", "a sum", "a distinct sum"],
+)
+def test_a_count_too_deep_for_sqlglot_is_still_counted(db, output, listing):
+    assert difference(db, f"SELECT {output} FROM a", db.sql(listing).to_arrow_table()) is None

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from sqlglot import exp
 
 from cqest.sql import trees
@@ -15,9 +13,8 @@ from cqest.sql.blocks import Block, Condition, conditions_in
 from cqest.sql.fallback import Fallback
 from cqest.sql.rules.hide_semi_joins import SemiJoin, hide_semi_join
 from cqest.sql.rules.in_as_exists import in_as_exists
-from cqest.sql.rules.in_list_as_or import in_list_as_or
 from cqest.sql.rules.join_through_elements import equates_elements
-from cqest.sql.rules.split_row_equalities import split_row_equalities
+from cqest.sql.rules.plain_comparisons import plain_comparisons
 from cqest.sql.syntax.clauses import row_fields
 from cqest.sql.syntax.lists import unnested_test
 from cqest.sql.trees import Tree
@@ -41,27 +38,18 @@ def bind_conditions(tree: Tree, scope: Scope, environment: Environment) -> list[
     """The conditions that must all be true."""
     conditions, context = [], environment.context
     for term in trees.terms(tree):
-        plain = _each_test(term, lambda test: _without_unnests(test, scope, environment))
+        plain = _without_unnests(term, scope, environment)
         for column in column_expansions(plain, scope, environment):
             expr = bind(plain, scope, environment, column)
-            split = _each_test(expr.tree, lambda t: in_list_as_or(split_row_equalities(t, context), context))
+            split = plain_comparisons(expr.tree, context)
             conditions += [Condition(expr)] if split is expr.tree else conditions_in(split)
     return conditions
 
 
-def _each_test(condition: Tree, rule: Callable[[Tree], Tree]) -> Tree:
-    """Applies a rule under AND and OR. There it need only keep which rows give TRUE."""
-    kind = type(condition)
-    if kind is not exp.And and kind is not exp.Or:
-        return rule(condition)
-    terms = trees.terms(condition, kind)
-    changed = [_each_test(term, rule) for term in terms]
-    is_same = all(new is old for new, old in zip(changed, terms, strict=True))
-    return condition if is_same else trees.connected(kind, changed)
-
-
 def _without_unnests(term: Tree, scope: Scope, environment: Environment) -> Tree:
     """A subquery that only looks for an element of a list, as the call that does so."""
+    if type(term) in (exp.And, exp.Or):
+        return trees.with_terms(term, lambda test: _without_unnests(test, scope, environment))
     negated = type(term) is exp.Not and type(trees.unbracketed(term.this)) is exp.Exists
     test = unnested_test(trees.unbracketed(term.this) if negated else term)
     if test is None or environment.statement.has_column_patterns:

@@ -32,6 +32,8 @@ def bind(tree: Tree, scope: Scope, environment: Environment, each_column: Expr |
             return _call(trees.with_children(call, bound), environment)
         if isinstance(node, trees.QUERIES) and kind is not exp.Subquery:
             return bind_subquery(node, scope, environment)
+        if kind is exp.Coalesce and scope.coalesced:
+            return _coalesced(trees.with_children(node, bound), scope)
         if kind is exp.Columns and each_column:
             return exp.Paren(this=each_column.tree)
         if kind in (exp.Star, exp.Columns, exp.PositionalColumn, exp.Pivot, exp.Describe, exp.Summarize):
@@ -107,6 +109,13 @@ def _column(name: Tree, scope: Scope) -> Tree | None:
     for field in path[used:]:
         value = exp.Dot(this=exp.Paren(this=value), expression=trees.quoted(field))
     return value
+
+
+def _coalesced(call: exp.Coalesce, scope: Scope) -> Tree:
+    column, *others = (Expr(value).column for value in (call.this, *call.expressions))
+    for other in others:
+        column = scope.coalesced.get(frozenset((column, other)))
+    return column.expr.tree if column else call
 
 
 def _check_is_not_implicit(column: exp.Column, scope: Scope, environment: Environment) -> None:

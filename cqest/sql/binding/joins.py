@@ -17,7 +17,7 @@ from cqest.sql.fallback import Fallback
 from cqest.sql.rules.fuse_tables import fuse_lateral
 from cqest.sql.rules.hide_semi_joins import SemiJoin, hide_semi_join
 from cqest.sql.rules.inline_queries import Usage
-from cqest.sql.rules.merge_using_columns import merge_using_columns, taking
+from cqest.sql.rules.merge_using_columns import merge_equated_columns, merge_using_columns, taking
 from cqest.sql.rules.pad_looked_up_table import pad_looked_up_table
 from cqest.sql.rules.split_outer_joins import split_outer_join, unmatched
 from cqest.sql.syntax.clauses import Chain, as_chain, from_chains, handle_only
@@ -170,17 +170,19 @@ def _full_join(
     if any(table.fallback for block in left.blocks + right.blocks for table in block.tables):
         raise Fallback("a FULL JOIN of a part that would be run once for each branch")
     merged = merge_using_columns(pairs, [c for item in scope.all_items() for _, c in item.columns], context)
+    equated = merge_equated_columns(on, left.scope.all_columns(), right.scope.all_columns(), context)
+    sides = {column: pair for pair, column in equated.items()} | {merged[a]: (a, b) for a, b in pairs.items()}
     blocks = [
-        taking(part, {merged[mine]: mine for mine in pairs})
+        taking(part, {column: mine for column, (mine, _) in sides.items()})
         for block in left.blocks
         for part in _left_join(block, right, on, context)
     ]
     for block in right.blocks:
         alone = unmatched(block, left.blocks, left.scope.all_columns(), on, context)
-        blocks.append(taking(alone, {merged[mine]: theirs for mine, theirs in pairs.items()}))
-    return Source(
-        scope.copy([(name, merged.get(column, column)) for name, column in scope.star]), _few(blocks)
-    )
+        blocks.append(taking(alone, {column: theirs for column, (_, theirs) in sides.items()}))
+    scope = scope.copy([(name, merged.get(column, column)) for name, column in scope.star])
+    scope.coalesced |= {frozenset(pair): column for pair, column in equated.items()}
+    return Source(scope, _few(blocks))
 
 
 def _few(blocks: list[Block]) -> list[Block]:

@@ -34,6 +34,7 @@ class Scope:
     """`star` is what `*` stands for, and `aliases` are the names given in the SELECT list.
 
     Names in `outer` are those of an enclosing query. Those in `beside` would make a join lateral.
+    `coalesced` has a column for the `coalesce` of two that a FULL JOIN equates.
     """
 
     items: dict[str, list[Item]] = field(default_factory=dict)
@@ -41,6 +42,7 @@ class Scope:
     aliases: dict[str, Callable[[], Expr]] = field(default_factory=dict)
     outer: Scope | None = None
     beside: Scope | None = None
+    coalesced: dict[frozenset[Column | None], Column] = field(default_factory=dict)
     _by_name: dict[str, list[Column]] = field(default_factory=dict)
     _unlisted: dict[str, list[Column]] = field(default_factory=dict)
 
@@ -52,11 +54,12 @@ class Scope:
 
     def copy(self, star: Iterable[Named] | None = None) -> Scope:
         scope = Scope.of(self.all_items(), self.star if star is None else star)
-        scope.outer, scope.beside = self.outer, self.beside
+        scope.outer, scope.beside, scope.coalesced = self.outer, self.beside, dict(self.coalesced)
         return scope
 
     def add(self, other: Scope, without: Iterable[Column] = ()) -> None:
         merged = set(without)
+        self.coalesced |= other.coalesced
         self._extend(other.all_items(), [pair for pair in other.star if not merged or pair[1] not in merged])
 
     def all_items(self) -> list[Item]:
@@ -64,7 +67,7 @@ class Scope:
 
     def all_columns(self) -> list[Column]:
         named = [column for item in self.all_items() for column in item.by_name.values()]
-        return list(dict.fromkeys([*(column for _, column in self.star), *named]))
+        return list(dict.fromkeys([*(column for _, column in self.star), *named, *self.coalesced.values()]))
 
     def column(self, name: str) -> Column | None:
         """The column that a bare name means among the FROM items."""

@@ -13,7 +13,7 @@ from cqest.sql.blocks import Condition, Expr, comparison
 from cqest.sql.catalog import Band, Norm, Term
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
-from cqest.sql.syntax.calls import call_name
+from cqest.sql.syntax.calls import arguments_of
 from cqest.sql.trees import Tree
 
 
@@ -33,11 +33,14 @@ def split_band(condition: Condition, context: Context) -> list[Condition] | None
 
     Safe, since the condition stays beside them unless the engine's arithmetic gives just the same rows.
     """
-    if condition.form not in (exp.LT, exp.LTE, exp.Between) or len(condition.expr.tables) < 2:
+    if condition.form not in (exp.LT, exp.LTE, exp.Between, exp.EQ) or len(condition.expr.tables) < 2:
         return None
     operands = condition.operands
     if condition.form is exp.Between:
         sides = [_bounds(operands[0], operands[1], False), _bounds(operands[0], operands[2], True)]
+    elif condition.form is exp.EQ:
+        value, limit = sorted(operands, key=lambda operand: -len(operand.tables))
+        sides = [_bounds(value, limit, False), _bounds(value, limit, True)]
     else:
         sides = [_bounds(operands[0], operands[1], True) or _bounds(operands[1], operands[0], False)]
     if not any(sides) or condition.expr.subqueries:
@@ -70,9 +73,9 @@ def _bounds(value: Expr, limit: Expr, is_upper: bool) -> list[_Bound]:
 
 
 def _norm(value: Tree) -> tuple[Norm, list[Tree]]:
-    if inner := _arguments(value, "abs"):
+    if inner := arguments_of(value, "abs", "@"):
         return Norm.MAGNITUDE, inner
-    if (inner := _arguments(value, "sqrt")) and (parts := _squared(inner[0])):
+    if (inner := arguments_of(value, "sqrt")) and (parts := _squared(inner[0])):
         return Norm.LENGTH, parts
     return (Norm.SQUARES, parts) if (parts := _squared(value)) else (Norm.NONE, [value])
 
@@ -80,7 +83,7 @@ def _norm(value: Tree) -> tuple[Norm, list[Tree]]:
 def _squared(tree: Tree) -> list[Tree]:
     """What a sum of squares squares. Nothing if it is no such sum."""
     tree = trees.unbracketed(tree)
-    sides = _arguments(tree, "pow", "power", "^", "**")
+    sides = arguments_of(tree, "pow", "power", "^", "**")
     if type(tree) in (exp.Add, exp.Mul, exp.Pow):
         sides = [trees.unbracketed(tree.this), trees.unbracketed(tree.expression)]
     if type(tree) is exp.Add:
@@ -88,16 +91,16 @@ def _squared(tree: Tree) -> list[Tree]:
         return left + right if left and right else []
     if len(sides) != 2 or sides[1] != (sides[0] if type(tree) is exp.Mul else trees.number(2)):
         return []
-    return _arguments(sides[0], "abs") or sides[:1]
+    return arguments_of(sides[0], "abs") or sides[:1]
 
 
 def _difference(tree: Tree) -> tuple[Expr, Expr, str] | None:
     """The values of two tables that it subtracts, and the unit in which it counts."""
     unit = ""
-    if len(inner := _arguments(tree, "epoch")) == 1:
+    if len(inner := arguments_of(tree, "epoch")) == 1:
         unit, tree = "epoch", inner[0]
     elif (
-        (inner := _arguments(tree, "date_part"))
+        (inner := arguments_of(tree, "date_part"))
         and inner[0].is_string
         and trees.fold(inner[0].name) == "epoch"
     ):
@@ -106,16 +109,11 @@ def _difference(tree: Tree) -> tuple[Expr, Expr, str] | None:
         unit, tree = "epoch", trees.unbracketed(tree.expression)
     if type(tree) is exp.Sub:
         x, y = Expr(tree.this), Expr(tree.expression)
-    elif not unit and len(inner := _arguments(tree, "date_diff", "datediff")) == 3 and inner[0].is_string:
+    elif not unit and len(inner := arguments_of(tree, "date_diff", "datediff")) == 3 and inner[0].is_string:
         unit, y, x = f"{trees.fold(inner[0].name).removesuffix('s')}s", Expr(inner[1]), Expr(inner[2])
     else:
         return None
     return (x, y, unit) if len(x.tables) == len(y.tables) == 1 and x.tables != y.tables else None
-
-
-def _arguments(tree: Tree, *functions: str) -> list[Tree]:
-    is_call = type(tree) is exp.Anonymous and type(tree.this) is not exp.Dot and call_name(tree) in functions
-    return list(map(trees.unbracketed, tree.expressions)) if is_call else []
 
 
 def _comparison(

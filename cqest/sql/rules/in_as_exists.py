@@ -32,10 +32,8 @@ def _matches(values: list[Expr], inner: Block, negated: bool, context: Context) 
         _check_compares_as_equals(*pairs[0], context)
     elif not all(compare_alike(value, member, context) for value, member in pairs):
         raise Fallback("IN over rows")
-    elif negated:
-        is_filter = len(inner.tables) == len({table for value in values for table in value.tables}) == 1
-        if is_filter or len(pairs) > _MOST_FIELDS_IN_DOUBT:
-            raise Fallback("NOT IN over rows")
+    elif negated and len(pairs) > _MOST_FIELDS_IN_DOUBT:
+        raise Fallback("NOT IN over rows")
     ways = [
         [comparison(value, exp.EQ, member)]
         + [Condition(Expr(trees.is_null(side.tree))) for side in (value, member) if negated]

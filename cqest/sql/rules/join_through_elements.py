@@ -49,7 +49,7 @@ def equates_elements(test: ListTest, context: Context) -> bool:
     if any(context.describe(Expr(members)).type.this not in _LISTS for members in lists):
         return False
     left, right, *_ = *(trees.call("unnest", members) for members in lists), test.other
-    return compare_alike(Expr(left), Expr(right), context)
+    return compare_alike(Expr(left), Expr(right), context) and context.describe(Expr(left)).exact
 
 
 def _as_join(condition: Condition, known: tuple[Condition, ...], context: Context) -> Block | None:

@@ -1,13 +1,14 @@
-"""Gives a FULL JOIN's USING columns, which have the value of whichever side is there."""
+"""Gives a FULL JOIN's USING columns and coalesced keys, which have the value of whichever side is there."""
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from sqlglot import exp
 
 from cqest.sql import trees
-from cqest.sql.blocks import Block, Column, Expr, is_integer
+from cqest.sql.blocks import Block, Column, Condition, Expr, is_integer
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
 
@@ -32,6 +33,19 @@ def merge_using_columns(
         (info,) = context.columns(source, "a FULL JOIN with USING on a type that has no name")
         (merged[mine],) = context.table("", source, [info._replace(name=mine.info.name)]).columns
     return merged
+
+
+def merge_equated_columns(
+    on: list[Condition], left: Collection[Column], right: Collection[Column], context: Context
+) -> dict[tuple[Column, Column], Column]:
+    """A new column for each left and right one that `on` equates, if equal values of them are identical."""
+    equated = [[side.column for side in part.operands] for part in on if part.form is exp.EQ]
+    merged = {}
+    for mine, theirs in (pair for sides in equated for pair in (sides, sides[::-1])):
+        if mine and theirs and mine in left and theirs in right and mine.info[1:] == theirs.info[1:]:
+            source = trees.select([trees.cast(exp.Null(), mine.type)])
+            (merged[mine, theirs],) = context.table("", source, [mine.info]).columns
+    return {pair: column for pair, column in merged.items() if column.info.exact}
 
 
 def taking(block: Block, sides: dict[Column, Column]) -> Block:

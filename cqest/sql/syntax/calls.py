@@ -20,6 +20,12 @@ def call_name(call: exp.Anonymous) -> str:
     return trees.fold(call.name)
 
 
+def arguments_of(tree: Tree, *functions: str) -> list[Tree]:
+    """Nothing unless the tree is a call of one of these functions, by its bare name."""
+    is_call = type(tree) is exp.Anonymous and type(tree.this) is not exp.Dot and call_name(tree) in functions
+    return list(map(trees.unbracketed, tree.expressions)) if is_call else []
+
+
 def lambda_variables(node: Tree) -> tuple[str, ...]:
     """The folded names that a node declares, if it is a lambda."""
     return node.meta.get("variables", ()) if type(node) is exp.JSONKeyValue else ()

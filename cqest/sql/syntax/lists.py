@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sqlglot import exp
 
 from cqest.sql import trees
+from cqest.sql.syntax.calls import arguments_of, call_name
 from cqest.sql.syntax.clauses import names_in, path_of
 from cqest.sql.trees import Tree
 
@@ -28,9 +29,14 @@ class ListTest(NamedTuple):
 def list_test(tree: Tree) -> ListTest | None:
     """The test that a call or an operator makes, if its operands are lists: `contains` takes text too."""
     kind = type(tree)
-    if kind is exp.Anonymous and len(tree.expressions) == 2 and len(path_of(tree.this)) == 1:
-        name, (members, other) = trees.fold(tree.name), tree.expressions
-        return ListTest(members, other, name in _OVERLAPS) if name in _OVERLAPS + _CONTAINS else None
+    if len(operands := arguments_of(tree, *_OVERLAPS, *_CONTAINS)) == 2:
+        return ListTest(operands[0], operands[1], call_name(tree) in _OVERLAPS)
+    if kind is exp.GT and tree.expression == trees.number(0):
+        measured = arguments_of(tree.this, "len", "length", "array_length")
+        operands = (
+            arguments_of(measured[0], "list_intersect", "array_intersect") if len(measured) == 1 else []
+        )
+        return ListTest(operands[0], operands[1], True) if len(operands) == 2 else None
     if kind is exp.ArrayOverlaps:
         return ListTest(tree.this, tree.expression, True)
     if kind is exp.EQ and type(tree.expression) is exp.Any:
@@ -65,7 +71,17 @@ def unnested_test(tree: Tree) -> ListTest | None:
     if is_in:
         is_plain = len(items) == len(outputs) == 1 and not tests and _is_element(outputs[0], items[0])
         return ListTest(lists[0], tree.this, False) if is_plain else None
-    if len(tests) != 1 or type(equality := trees.unbracketed(tests[0])) is not exp.EQ:
+    if len(tests) != 1:
+        return None
+    equality = trees.unbracketed(tests[0])
+    if len(items) == 1 and (inner := unnested_test(equality)):
+        is_overlap = not inner.other_is_list and _is_element(inner.other, items[0])
+        return (
+            ListTest(lists[0], inner.members, True)
+            if is_overlap and not _reads(inner.members, items[0])
+            else None
+        )
+    if type(equality) is not exp.EQ:
         return None
     for one, other in ((equality.this, equality.expression), (equality.expression, equality.this)):
         if _is_element(one, items[0]) and (len(items) == 1 or _is_element(other, items[1])):
@@ -75,8 +91,7 @@ def unnested_test(tree: Tree) -> ListTest | None:
 
 
 def _unnested(call: Tree) -> Tree | None:
-    is_unnest = type(call) is exp.Anonymous and list(map(trees.fold, path_of(call.this))) == ["unnest"]
-    return call.expressions[0] if is_unnest and len(call.expressions) == 1 else None
+    return members[0] if len(members := arguments_of(call, "unnest")) == 1 else None
 
 
 def _element_name(item: Tree) -> tuple[str, str]:

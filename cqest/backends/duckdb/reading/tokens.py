@@ -46,6 +46,19 @@ def top_level_clauses(sql: str) -> dict[str, str]:
     return {word.decode(): b"".join(text).decode() + "\n" for word, text in clauses.items()}
 
 
+def first_argument(call: str) -> str:
+    """A guess at the text in the first brackets, without DISTINCT."""
+    depth, inside = 0, list[bytes]()
+    for _, token in _tokens(call):
+        word = token.rstrip().lower()
+        depth -= word in _CLOSING
+        if not depth and inside:
+            break
+        inside += [token] * (depth > 0 and (bool(inside) or word not in (b"distinct", b"all")))
+        depth += word in _OPENING
+    return b"".join(inside).decode() + "\n"
+
+
 def with_parameters_set_apart(sql: str) -> str:
     """`conn.sql` does not find the parameter in `$1AND`, though DuckDB's parser does."""
     pairs = pairwise([b"", *(token for _, token in _tokens(sql))])
