@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from cqest.api.subplans import estimate_subplans
     from cqest.integrations.sql_functions import register
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CqestError",
