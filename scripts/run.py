@@ -3,6 +3,7 @@
 python3 scripts/run.py demo
 python3 scripts/run.py test [pytest arguments]
 python3 scripts/run.py lint
+python3 scripts/run.py docs                        builds the manual as a site, in build/site
 python3 scripts/run.py lowest [pytest arguments]   the tests on the lowest versions allowed, in .venv-lowest
 """
 
@@ -89,6 +90,9 @@ def main() -> None:
         environment.run_module("ruff", "format", "--check", ".")
         environment.run_module("mypy")
         environment.run("lint-imports")
+    elif command == "docs":
+        environment.install(".[dev]")
+        environment.run_module("mkdocs", "build", *arguments)
     elif command in ("-h", "--help"):
         print(__doc__)
     else:

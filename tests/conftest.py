@@ -48,3 +48,16 @@ def connect():
     return lambda path, **options: duckdb.connect(
         path, config={"autoinstall_known_extensions": False}, **options
     )
+
+
+@pytest.fixture
+def fresh_duckdb(monkeypatch):
+    connect, default = duckdb.connect, duckdb.default_connection()
+
+    def offline(database=":memory:", read_only=False, config=None):
+        return connect(database, read_only, {**(config or {}), "autoinstall_known_extensions": False})
+
+    monkeypatch.setattr(duckdb, "connect", offline)
+    duckdb.set_default_connection(offline())
+    yield
+    duckdb.set_default_connection(default)

@@ -2,6 +2,7 @@
 
 `python` blocks run on every page. On `FULLY_RUN` pages, so do `sql` blocks (on the page's `conn`) and `sh`
 blocks, and a block marked `title=NAME` is saved as that file. A block marked `notest` is left out.
+A count that a comment shows must be what its block prints.
 """
 
 import re
@@ -9,14 +10,13 @@ import shlex
 import textwrap
 from pathlib import Path
 
-import duckdb
 import pytest
 from typer.testing import CliRunner
 
 from cqest.cli.program import app
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 FULLY_RUN = {"cli.md", "sql-functions.md", "optimizers.md", "notebooks.md"}
 FENCE = re.compile(r"^( *)```(\w*)([^\n]*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
@@ -31,21 +31,8 @@ def examples(page):
             yield language, saved and saved[1], textwrap.dedent(code), text.count("\n", 0, block.start(4))
 
 
-@pytest.fixture
-def fresh_duckdb(monkeypatch):
-    connect, default = duckdb.connect, duckdb.default_connection()
-
-    def offline(database=":memory:", read_only=False, config=None):
-        return connect(database, read_only, {**(config or {}), "autoinstall_known_extensions": False})
-
-    monkeypatch.setattr(duckdb, "connect", offline)
-    duckdb.set_default_connection(offline())
-    yield
-    duckdb.set_default_connection(default)
-
-
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch, fresh_duckdb):
+def test_examples_run(page, tmp_path, monkeypatch, capsys, fresh_duckdb):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for language, saved, code, line in examples(page):
@@ -53,6 +40,7 @@ def test_examples_run(page, tmp_path, monkeypatch, fresh_duckdb):
             Path(saved).write_text(code, encoding="utf-8")
         elif language == "python":
             exec(compile("\n" * line + code, str(page), "exec"), namespace)
+            check_shown_counts(code, capsys.readouterr().out)
         elif language == "sql":
             for statement in namespace["conn"].extract_statements(code):
                 namespace["conn"].execute(statement.query).fetchall()
@@ -61,6 +49,15 @@ def test_examples_run(page, tmp_path, monkeypatch, fresh_duckdb):
                 assert program == "cqest", f"{page.name}:{line}: mark the block notest"
                 result = CliRunner().invoke(app, arguments, catch_exceptions=False)
                 assert result.exit_code == 0, f"{page.name}:{line}: {result.output}"
+
+
+def check_shown_counts(code, output):
+    for about, count in re.findall(r"# (about )?(\d+(?:,\d{3})+)", code):
+        if about:  # Two estimates within 5% of the truth.
+            printed = re.search(r"about ([\d,]+)", output)[1]
+            assert int(printed.replace(",", "")) == pytest.approx(int(count.replace(",", "")), rel=0.11)
+        else:
+            assert count in re.findall(r"\d[\d,]*\d", output)
 
 
 def commands(code):

@@ -22,10 +22,33 @@ Assignment = dict[Hashable, Hashable]
 
 
 class CSP(AssignmentModel[Assignment]):
-    """Constraints `(scope, rows)`: the variables in `scope` must take the values of one of the rows.
+    """The solutions of a constraint problem, each a dict from variables to values.
 
-    Solutions are over `variables`, which are all but the `existential` ones: solutions that differ only in
-    those count once. A variable's domain is a constraint on it alone. Names and values are hashable.
+    It is decomposed as a query is, so the cost is polynomial for bounded hypertree width.
+
+    Args:
+        constraints: Each `(scope, rows)` says that the variables in `scope` take the values of one of the
+            rows. A variable's domain is a constraint on it alone. Names and values are hashable.
+        existential: Solutions leave these variables out, so those that differ only in them count once.
+
+    Attributes:
+        variables: Those that a solution has.
+
+    Raises:
+        ValueError: A scope is empty, a row does not fit it, or an existential variable is in no constraint.
+        TypeError: A scope is not ordered.
+
+    Examples:
+        The colourings of three corners of a square that extend to the fourth:
+
+        >>> from itertools import permutations
+        >>> from cqest.automata import CSP
+        >>> different = list(permutations(["red", "green", "blue"], 2))
+        >>> square = CSP([(tuple(edge), different) for edge in ["ab", "bc", "cd", "da"]], existential=["d"])
+        >>> square.count().value
+        12
+        >>> square.accepts({"a": "red", "b": "green", "c": "red"})
+        True
     """
 
     def __init__(
@@ -68,7 +91,7 @@ class CSP(AssignmentModel[Assignment]):
         return f"<CSP with {len(self._atoms)} constraints on {len(self._variables)} variables>"
 
     def accepts(self, assignment: Mapping[Hashable, Hashable], /) -> bool:
-        """With existential variables, this solves what is left of the problem, however long that takes."""
+        """Whether this is a solution. With existential variables it solves for them, with no timeout."""
         if not isinstance(assignment, Mapping):
             raise TypeError(f"an assignment must be a mapping from variables to values, not {assignment!r}")
         if odd := assignment.keys() ^ set(self.variables):

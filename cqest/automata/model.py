@@ -47,7 +47,16 @@ class Model(ABC, Generic[Item]):
         timeout: float | None = 60.0,
         progress: bool | None = None,
     ) -> Estimate:
-        """Count the items of this size. The options are those of `cqest.estimate_cardinality`."""
+        """Count the items of one size, each once however many runs accept it.
+
+        The options, the errors and the guarantee are those of `cqest.estimate_cardinality`.
+
+        Args:
+            size: The number of letters, or of nodes.
+
+        Returns:
+            The count, with its interval.
+        """
         size = whole_number("size", size)
         options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
         return self._count(size, options)
@@ -63,7 +72,17 @@ class Model(ABC, Generic[Item]):
         timeout: float | None = 60.0,
         progress: bool | None = None,
     ) -> list[Item]:
-        """Draw n items of this size, or none if there is none. See `cqest.sample_answers` for the options."""
+        """Draw items of one size, each equally likely.
+
+        The options and the errors are those of `cqest.sample_answers`.
+
+        Args:
+            size: The number of letters, or of nodes.
+            n: How many to draw.
+
+        Returns:
+            The items. The list is empty if there is none of that size.
+        """
         size = whole_number("size", size)
         options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
         return self._sample(size, n, replace, options)
@@ -97,7 +116,13 @@ class AssignmentModel(ABC, Generic[Item]):
         timeout: float | None = 60.0,
         progress: bool | None = None,
     ) -> Estimate:
-        """Count the assignments. The options are those of `cqest.estimate_cardinality`."""
+        """Count the assignments.
+
+        The options, the errors and the guarantee are those of `cqest.estimate_cardinality`.
+
+        Returns:
+            The count, with its interval.
+        """
         options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
         return count_items(lambda control: self._reduce(control, False), options)
 
@@ -111,7 +136,16 @@ class AssignmentModel(ABC, Generic[Item]):
         timeout: float | None = 60.0,
         progress: bool | None = None,
     ) -> list[Item]:
-        """Draw n assignments, or none if there is none. See `cqest.sample_answers` for the options."""
+        """Draw assignments, each equally likely.
+
+        The options and the errors are those of `cqest.sample_answers`.
+
+        Args:
+            n: How many to draw.
+
+        Returns:
+            The assignments, as dicts. The list is empty if there is none.
+        """
         options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
         return sample_items(lambda control: self._reduce(control, True), n, replace, options)
 

@@ -14,19 +14,30 @@ from cqest.runtime.control import Control
 
 
 class NestedWordAutomaton(Model[NestedWord]):
-    """A nondeterministic automaton over nested words. The size of a nested word is its number of letters.
-
-    - A call `(source, symbol, target, pushed)` also sends `pushed` to its matching return.
-    - An internal transition is `(source, symbol, target)`.
-    - A return `(source, popped, symbol, target)` applies if its call sent `popped`.
+    """A nondeterministic automaton over `NestedWord`s, whose size is their number of letters.
 
     As in the paper, every call has its return, and the same letters under two matchings are two nested words.
 
-    >>> brackets = NestedWordAutomaton(
-    ...     calls=[(0, "(", 0, "p")], internals=[], returns=[(0, "p", ")", 0)], initial=[0], final=[0]
-    ... )
-    >>> brackets.accepts(("(())", [(0, 3), (1, 2)]))
-    True
+    Args:
+        calls: Each `(source, symbol, target, pushed)` also sends `pushed` to its matching return.
+        internals: Each is `(source, symbol, target)`.
+        returns: Each `(source, popped, symbol, target)` applies if its call sent `popped`.
+        initial: The states in which a word may start.
+        final: The states in which it may end.
+
+    Raises:
+        ValueError: A transition does not have its form.
+        TypeError: An argument is no collection, or a state or symbol is not hashable.
+
+    Examples:
+        >>> from cqest.automata import NestedWordAutomaton
+        >>> brackets = NestedWordAutomaton(
+        ...     calls=[(0, "(", 0, "p")], returns=[(0, "p", ")", 0)], initial=[0], final=[0]
+        ... )
+        >>> brackets.count(10).value
+        42
+        >>> brackets.accepts(("(())", [(0, 3), (1, 2)]))
+        True
     """
 
     def __init__(

@@ -23,7 +23,17 @@ _FINAL = object()
 
 
 class NestedWord(NamedTuple):
-    """Letters, and the sorted pairs `(call position, return position)`, counted from 0."""
+    """A word whose calls are matched with returns, as `NestedWordAutomaton.sample` gives it.
+
+    Attributes:
+        letters: The symbols, in order.
+        matching: The sorted pairs `(call position, return position)`, counted from 0. No two cross.
+
+    Examples:
+        >>> from cqest.automata import NestedWord
+        >>> NestedWord(tuple("(a)"), ((0, 2),)).letters
+        ('(', 'a', ')')
+    """
 
     letters: tuple[Hashable, ...]
     matching: tuple[tuple[int, int], ...]

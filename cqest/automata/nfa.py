@@ -14,9 +14,27 @@ Word = tuple[Hashable, ...]
 
 
 class NFA(Model[Word]):
-    """A nondeterministic finite automaton. The size of a word is its number of letters.
+    """A nondeterministic finite automaton. A word is a tuple of symbols, and its size is its length.
 
-    A transition is `(source, symbol, target)`. States and symbols are any hashable values.
+    Args:
+        transitions: Each is `(source, symbol, target)`, of any hashable values. None is empty.
+        initial: The states in which a word may start.
+        final: The states in which it may end.
+
+    Raises:
+        ValueError: A transition does not have that form.
+        TypeError: An argument is no collection, or a state or symbol is not hashable.
+
+    Examples:
+        >>> from cqest.automata import NFA
+        >>> loops = [(state, letter, state) for state in (0, 2) for letter in "ab"]
+        >>> holds_ab = NFA([*loops, (0, "a", 1), (1, "b", 2)], initial=[0], final=[2])
+        >>> holds_ab.count(100).value == 2**100 - 101
+        True
+        >>> holds_ab.accepts("bab")
+        True
+        >>> holds_ab.sample(2, 1)
+        [('a', 'b')]
     """
 
     def __init__(
@@ -39,6 +57,7 @@ class NFA(Model[Word]):
         return f"<NFA with {self._graph.states} states and {len(self.transitions)} transitions>"
 
     def accepts(self, word: Sequence[Hashable], /) -> bool:
+        """Whether the word is in the language."""
         return self._graph.accepts(self._graph.label == self._labels.get(symbol, -1) for symbol in word)
 
     def _reduce(self, size: int, control: Control, answers: bool) -> Reduction[Word]:

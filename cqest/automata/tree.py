@@ -17,13 +17,27 @@ from cqest.runtime.control import Control
 class TreeAutomaton(TreeModel):
     """A top-down automaton over ordered trees. A tree is `(symbol, (subtree, ...))`; its size is its nodes.
 
-    A transition `(state, symbol, (child_state, ...))` lets `state` accept a node with that symbol whose
-    children are accepted by the child states, so a leaf has `()`. A symbol may occur with several arities.
-    A tree is in the language if some state in `initial` accepts it.
+    Args:
+        transitions: Each `(state, symbol, (child_state, ...))` lets `state` accept a node with that symbol
+            whose children are accepted by the child states, so a leaf has `()`. A symbol may occur with
+            several numbers of children. States and symbols are any hashable values.
+        initial: A tree is in the language if one of these states accepts it.
 
-    >>> binary = TreeAutomaton(transitions=[("q", "f", ("q", "q")), ("q", "a", ())], initial=["q"])
-    >>> binary.accepts(("f", (("a", ()), ("a", ()))))
-    True
+    Raises:
+        ValueError: A transition does not have that form.
+        TypeError: An argument is no collection, or a state or symbol is not hashable.
+
+    Examples:
+        >>> from cqest.automata import TreeAutomaton
+        >>> rules = [("any", "a", ()), ("any", "b", ()), ("any", "f", ("any", "any"))]
+        >>> rules += [("has", "a", ()), ("has", "f", ("has", "any")), ("has", "f", ("any", "has"))]
+        >>> has_an_a = TreeAutomaton(rules, initial=["has"])
+        >>> has_an_a.count(5).value
+        14
+        >>> has_an_a.accepts(("f", (("b", ()), ("a", ()))))
+        True
+        >>> all(map(has_an_a.accepts, has_an_a.sample(21, 3)))
+        True
     """
 
     transitions: tuple[Transition, ...]

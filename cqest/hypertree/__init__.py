@@ -16,14 +16,31 @@ _WORK_BUDGET = 15_000_000
 
 
 def decompose(edges: Mapping[Any, Iterable[Hashable]] | str, max_width: int | None = None) -> Decomposition:
-    """A hypertree decomposition of the least width.
+    """Find a hypertree decomposition of the least width.
 
-    `edges` maps each edge's name to its variables, or is text in the HyperBench format. The search counts
-    its steps, and past a fixed number of them it returns the best decomposition it has, with `optimal=False`.
-    If that is wider than `max_width` it raises `LimitError`, which says whether a narrower one can exist.
+    That is NP-hard, so the search stops after a fixed number of steps, which take tens of seconds, and
+    returns the narrowest tree that it has, with `optimal=False`. It never reads the clock, so the same input
+    gives the same tree on any machine.
 
-    >>> decompose({"R": ["x", "y"], "S": ["y", "z"], "T": ["z", "x"]}).width
-    2
+    Args:
+        edges: Maps each edge's name to its variables, both of any hashable type. Or text in the format that
+            `read_hyperbench` describes.
+        max_width: The widest tree that is of use.
+
+    Returns:
+        The tree. An acyclic hypergraph gets a join tree, with one node for each edge; in a cyclic one, an
+        edge that lies inside a bag need not be in any cover. Parts that share no variable hang from one
+        root. Without edges the width is 0.
+
+    Raises:
+        LimitError: No tree within `max_width` was found. The message gives the least width, or its range.
+        ValueError: The text is malformed, or `max_width` is less than 1.
+        TypeError: An argument has another type.
+
+    Examples:
+        >>> from cqest.hypertree import decompose
+        >>> decompose({"R": ["x", "y"], "S": ["y", "z"], "T": ["z", "x"]}).width
+        2
     """
     if max_width is not None:
         if isinstance(max_width, bool) or not isinstance(max_width, Integral):

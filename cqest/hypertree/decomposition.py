@@ -9,7 +9,18 @@ from dataclasses import dataclass
 # Generated comparisons and reprs would recurse, and a tree can be thousands of nodes deep.
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
-    """A `bag` of variables, and the names of the edges that `cover` it."""
+    """A node of a `Decomposition`.
+
+    Attributes:
+        bag: Its variables.
+        cover: The names of edges that hold all of them between them.
+        children: The nodes below it.
+
+    Examples:
+        >>> from cqest.hypertree import decompose
+        >>> decompose("R(x, y)").root
+        Node(bag={x, y}, cover=('R',), children=<0>)
+    """
 
     bag: frozenset[Hashable]
     cover: tuple[Hashable, ...]
@@ -21,7 +32,25 @@ class Node:
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """A tree whose largest cover has `width` edges. `optimal` means that no narrower one exists."""
+    """A hypertree decomposition, as `decompose` returns it. It prints as a tree, and meets four conditions:
+
+    1. Each edge's variables lie together in some bag.
+    2. The nodes whose bags hold a given variable are connected.
+    3. Each variable of a bag is in an edge of that node's cover.
+    4. A variable of a node's cover that is in any bag below the node is in the node's own bag.
+
+    Attributes:
+        width: The number of edges in the largest cover.
+        optimal: Whether it is proved that no narrower tree exists.
+        root: The top node.
+
+    Examples:
+        >>> from cqest.hypertree import decompose
+        >>> print(decompose("R(x, y), S(y, z)"))
+        width 1 (optimal)
+        R {x, y}
+          S {y, z}
+    """
 
     width: int
     optimal: bool

@@ -14,7 +14,27 @@ _END = re.compile(r"\.?\s*\Z")
 
 
 def read_hyperbench(path: str | os.PathLike[str]) -> dict[str, list[str]]:
-    """The edges in a HyperBench file, as `decompose` takes them. A malformed file is a `ValueError`."""
+    """Read a hypergraph in the HyperBench format: `R(x, y), S(y, z).`
+
+    A comment runs from `%` or `//` to the end of the line. A name holds no white space, parentheses or
+    commas. The commas between edges and the final full stop are optional.
+
+    Args:
+        path: The file, in UTF-8 or UTF-16 and with any line ends.
+
+    Returns:
+        The edges, as `decompose` takes them.
+
+    Raises:
+        ValueError: The file is unreadable or malformed, or two edges have one name.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from cqest.hypertree import read_hyperbench
+        >>> _ = Path("path.hg").write_text("R(a, b), S(b, c). % Two edges")
+        >>> read_hyperbench("path.hg")
+        {'R': ['a', 'b'], 'S': ['b', 'c']}
+    """
     text = read_text(path)
     try:
         return parse_hyperbench(text)

@@ -12,7 +12,7 @@ def join_tree(edges: Sequence[Collection[Hashable]], root: int = 0) -> dict[int,
     A heaviest spanning tree is a join tree if any is (Bernstein and Goodman).
 
     >>> join_tree(["ab", "bc", "b"])
-    {0: None, 2: 0, 1: 2}
+    {0: None, 1: 0, 2: 1}
     >>> join_tree(["ab", "bc", "ca"]) is None
     True
     """

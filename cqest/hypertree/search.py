@@ -1,4 +1,9 @@
-"""Close in on the least width from both sides, within a budget of work."""
+"""Close in on the least width from both sides, within a budget of work.
+
+`reductions` settles acyclic inputs, leaves the cyclic core of the others and gives a first lower bound.
+`greedy` gives a first tree, and `backtracking` decides one width. Edges that lie inside other edges stay
+available as covers, because under the fourth condition of `Decomposition` they can lower the width.
+"""
 
 from __future__ import annotations
 

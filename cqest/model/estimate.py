@@ -10,12 +10,31 @@ from cqest.model.shown import Shown
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate(Shown):
-    """A count N with its interval: P(low <= N <= high) >= 1 - delta.
+    """A count N with its interval: P(low ≤ N ≤ high, and |value − N| ≤ εN if converged) ≥ 1 − δ.
 
-    If `converged`, then also P(|value - N| <= epsilon * N) >= 1 - delta. Both are theorems when `bounds`
-    is "proven". `exact` means certain, and then `low == value == high`. `stderr` is the spread of the
-    trials as a fraction of `value`: 0 if exact, and None with fewer than two trials. It is also 0 if all
-    trials were equal, which does not make the count exact.
+    It is frozen, prints as one line, and converts with `int()` and `float()`, which is infinite past 10³⁰⁸.
+
+    Attributes:
+        value: The count or its estimate, of any size.
+        low: The lower end of the interval.
+        high: Its upper end.
+        exact: The count is certain, and `low == value == high`. Equal ends alone do not make it so.
+        converged: The interval is narrow enough for `epsilon`. A timeout can leave it wider.
+        method: `"exact"`, `"walk"` or `"fpras"`: the one that gave the result.
+        bounds: `"proven"`, or `"empirical"` if that was asked for and the FPRAS had a part in the interval.
+        epsilon: As given.
+        delta: As given.
+        stderr: The spread of the trials, as a fraction of `value`. It is no bound. It is None with fewer
+            than two trials, and 0 if the count is exact or all trials were equal.
+        seconds: The time of the whole call.
+
+    Examples:
+        >>> import cqest
+        >>> estimate = cqest.estimate_cardinality("FROM range(1000) a, range(1000) b")
+        >>> int(estimate), estimate.exact
+        (1000000, True)
+        >>> print(estimate)
+        1,000,000 (exact; ...)
     """
 
     value: int
@@ -31,6 +50,7 @@ class Estimate(Shown):
     seconds: float
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes by name, ready for JSON."""
         return asdict(self)
 
     def __int__(self) -> int:

@@ -30,10 +30,28 @@ class PlanBranch:
 
 @dataclass(frozen=True, kw_only=True)
 class Plan(Shown):
-    """What is counted, over which trees, and with which method `auto` starts and why.
+    """How a query is counted, as `explain` returns it. It prints as text, and is a picture in a notebook.
 
-    `width` is the hypertree width of the join. `fallbacks` names each part that DuckDB runs in full,
-    with the reason. `pushdown` says what else DuckDB does, because that is cheaper, and why.
+    Each line of the tree, or box, is a bag: its tables, its variables and its rows. `a x b` or `a ⋈ b` joins
+    two tables, and `*` and a blue box mark a variable that tells answers apart.
+
+    Attributes:
+        counted: What is counted, in words.
+        width: The hypertree width of the join; 1 is acyclic.
+        method: The one that `auto` starts with.
+        reason: Why it does.
+        branches: For each branch of a union, its `width`, the `checks` made on each trial, and the `root`
+            of its tree. A node has `atoms`, `variables`, `outputs`, `rows` and `children`. An acyclic join
+            without checks shows each table as written, though small ones may be merged. The tree is chosen
+            by the data, so it may be narrower than `width`, with checks, or wider, where the bags are small.
+        fallbacks: Each part that the engine runs in full, and why.
+        pushdown: What else the engine does because that is cheaper, and why.
+
+    Examples:
+        >>> import cqest
+        >>> plan = cqest.explain("FROM range(9) a(x) JOIN (FROM range(9) b(x) ORDER BY x LIMIT 3) USING (x)")
+        >>> plan.width, plan.method, len(plan.fallbacks)
+        (1, 'exact', 1)
     """
 
     counted: str
@@ -45,4 +63,5 @@ class Plan(Shown):
     pushdown: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes by name, with the trees as nested dicts, ready for JSON."""
         return asdict(self)

@@ -1,4 +1,3 @@
-import doctest
 import os
 import random
 import subprocess
@@ -10,7 +9,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import cqest.hypertree
 from benchmarks.validator import violations
 from cqest import LimitError
 from cqest.hypertree import Decomposition, Node, decompose
@@ -180,10 +178,6 @@ def test_max_width():
 def test_bad_arguments(arguments, error):
     with pytest.raises(error):
         decompose(*arguments)
-
-
-def test_the_docstring_example():
-    assert doctest.testmod(cqest.hypertree) == (0, 1)
 
 
 def tree(bag, cover, *children):

@@ -1,6 +1,5 @@
 """The shape of a translation, which speed depends on, and what surrounds it: sources, parameters, limits."""
 
-import doctest
 import subprocess
 import sys
 
@@ -11,7 +10,7 @@ import cqest
 from cqest.backends.duckdb import open_session
 from cqest.backends.duckdb.dialect import write
 from cqest.runtime.control import Control
-from cqest.sql.syntax import limits, normal_form
+from cqest.sql.syntax import limits
 from tests.sql.oracle import difference, fallbacks, translated
 
 
@@ -98,10 +97,6 @@ def test_a_parameter_needs_no_space_after_it(conn):
     sql = "FROM e a, e b WHERE a.src > $1AND b.src < ?AND a.dst = b.src"
     expected = conn.sql(sql.replace("AND", " AND"), params=[1, 4]).to_arrow_table()
     assert difference(conn, sql, expected, [1, 4]) is None
-
-
-def test_the_example_of_the_normal_form():
-    assert doctest.testmod(normal_form) == (0, 2)
 
 
 def test_files_and_frames_keep_their_text(conn, tmp_path):

@@ -23,9 +23,29 @@ Valuation = dict[int, bool]
 class StructuredDNNF(AssignmentModel[Valuation]):
     """A circuit in negation normal form whose "and" gates all split their variables along one vtree.
 
-    `gates` maps each name to a literal (3 or -3), `("and", inputs)` or `("or", inputs)`. Inputs come
-    before the gates that read them, and the output is last. `vtree` is a variable or a pair of vtrees;
-    without it, one is found. Models are over `variables`: by default the vtree's, or else those mentioned.
+    An "or" need not be deterministic, so a DNF formula is such a circuit too. A model is a dict from
+    variables to booleans, and a variable that a gate does not mention counts both ways.
+
+    Args:
+        gates: Maps each name to a literal (3 or -3), `("and", inputs)` or `("or", inputs)`. With no
+            inputs, those are true and false. Inputs come before the gates that read them, and the output
+            is last.
+        vtree: A variable, or a pair of vtrees. The inputs of each "and" must lie under separate subtrees.
+            Without it, one is found if there is any.
+        variables: Those that a model has. By default they are the vtree's, or else those mentioned.
+
+    Raises:
+        ValueError: A gate is malformed, or the circuit is not structured. The message names the gate.
+        TypeError: `gates` is not a mapping.
+
+    Examples:
+        >>> from cqest.automata import StructuredDNNF
+        >>> gates = {"x": 1, "y": 2, "~z": -3, "xy": ("and", ["x", "y"]), "out": ("or", ["xy", "~z"])}
+        >>> circuit = StructuredDNNF(gates, vtree=((1, 2), 3))
+        >>> circuit.count().value, circuit.project([1, 3]).count().value
+        (5, 3)
+        >>> circuit.accepts({1: True, 2: True, 3: True})
+        True
     """
 
     def __init__(
@@ -56,7 +76,17 @@ class StructuredDNNF(AssignmentModel[Valuation]):
         return f"<StructuredDNNF with {len(self._circuit.gates)} gates over {len(self.variables)} variables>"
 
     def project(self, variables: Iterable[int]) -> StructuredDNNF:
-        """The assignments to these variables that extend to a model."""
+        """Hide all but some variables.
+
+        Args:
+            variables: Those to keep.
+
+        Returns:
+            A circuit whose models are the assignments to them that extend to a model of this one.
+
+        Raises:
+            ValueError: One of them is not a variable of the circuit.
+        """
         kept = _variables(variables)
         if unknown := kept - set(self.variables):
             raise ValueError(f"cannot project onto {min(unknown)}, which is not a variable of the circuit")
@@ -65,6 +95,7 @@ class StructuredDNNF(AssignmentModel[Valuation]):
         return projected
 
     def accepts(self, assignment: Mapping[int, bool], /) -> bool:
+        """Whether the assignment, which must have just the circuit's variables, is a model."""
         if not isinstance(assignment, Mapping):
             raise TypeError(f"an assignment must be a mapping from variables to values, not {assignment!r}")
         if odd := assignment.keys() ^ set(self.variables):

@@ -15,12 +15,52 @@ MOST_VARIABLES = 20_000
 
 
 def read_sdd(path: FilePath, vtree: FilePath | None = None, *, encoding: str | None = None) -> StructuredDNNF:
-    """Models are over the variables of the vtree, whose file is by default the SDD's, ending in .vtree."""
+    r"""Read a sentential decision diagram, whose last node is the output.
+
+    Args:
+        path: The file, of at most 32 MiB.
+        vtree: The vtree's file, with at most 20,000 variables. By default it is `path`, ending in `.vtree`.
+        encoding: For a legacy code page. UTF-8 and UTF-16 need none.
+
+    Returns:
+        The circuit. Its models are over the variables of the vtree.
+
+    Raises:
+        ValueError: A file is unreadable or malformed.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from cqest.automata import read_sdd
+        >>> _ = Path("x.vtree").write_text("vtree 3\nL 0 1\nL 2 2\nI 1 0 2\n")
+        >>> _ = Path("x.sdd").write_text("sdd 1\nL 0 0 1\n")
+        >>> read_sdd("x.sdd").count().value
+        2
+    """
     return parse_sdd(Source.read(path, encoding), vtree, encoding)
 
 
 def read_nnf(path: FilePath, vtree: FilePath | None = None, *, encoding: str | None = None) -> StructuredDNNF:
-    """Without a vtree file, a vtree is found. Gates are named by their place in the file, from 0."""
+    r"""Read a circuit in c2d's NNF format. Gates are named by their place in the file, from 0.
+
+    Args:
+        path: The file, of at most 32 MiB and 20,000 variables.
+        vtree: A vtree's file. Without it, a vtree is found.
+        encoding: For a legacy code page. UTF-8 and UTF-16 need none.
+
+    Returns:
+        The circuit. Its models are over all the variables of the header.
+
+    Raises:
+        ValueError: A file is unreadable or malformed, or the circuit is not structured, as many d-DNNFs
+            are not.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from cqest.automata import read_nnf
+        >>> _ = Path("or.nnf").write_text("nnf 3 2 2\nL 1\nL -2\nO 0 2 0 1\n")
+        >>> read_nnf("or.nnf").count().value
+        3
+    """
     return parse_nnf(Source.read(path, encoding), vtree, encoding)
 
 

@@ -21,9 +21,30 @@ _MOST_CUBE_BITS = 50_000_000
 
 
 def read_mata(path: FilePath, *, encoding: str | None = None) -> NFA | SuccinctNFA:
-    """`@NFA-explicit` gives an `NFA` over strings, and `@NFA-bits` a `SuccinctNFA` over integers.
+    r"""Read a word automaton in the `.mata` format.
 
-    Bit i of such a letter is the i-th of the file's variables, in the order a0, a1, ..., a10.
+    `%Initial` and `%Final` are `q1 q2`, `q1 | q2`, or `!q1 & !q2` for all but those. In `@NFA-bits`, a label
+    is a formula with `!`, `&`, `|`, `\true` and `\false`. Bit i of a letter is the i-th of the file's
+    variables, in the order a0, a1, ..., a10, and `%Alphabet-enum` adds ones that no label mentions. There may
+    be 4,096 variables, and as many cubes in one label.
+
+    Args:
+        path: The file, of at most 32 MiB.
+        encoding: For a legacy code page. UTF-8 and UTF-16 need none.
+
+    Returns:
+        An `NFA` over strings for `@NFA-explicit`, or a `SuccinctNFA` over integers for `@NFA-bits`.
+
+    Raises:
+        ValueError: The file is unreadable or malformed, or has an empty transition, alternation or
+            several automata.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from cqest.automata import read_mata
+        >>> _ = Path("ab.mata").write_text("@NFA-explicit\n%Initial q\n%Final q\nq a q\nq b q\n")
+        >>> read_mata("ab.mata").count(10).value
+        1024
     """
     return parse_mata(Source.read(path, encoding))
 

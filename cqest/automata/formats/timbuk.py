@@ -13,7 +13,28 @@ _RANK = re.compile(r":[0-9]+$")
 
 
 def read_timbuk(path: FilePath, *, encoding: str | None = None) -> TreeAutomaton:
-    """The file's final states are the automaton's initial ones, since `TreeAutomaton` reads top-down."""
+    r"""Read a tree automaton in the Timbuk format.
+
+    It needs `Final States`, and `Transitions` one a line. The arities in `Ops` and the list of `States` bind
+    nothing, and `(* comments *)` are skipped.
+
+    Args:
+        path: The file, of at most 32 MiB.
+        encoding: For a legacy code page. UTF-8 and UTF-16 need none.
+
+    Returns:
+        The automaton. It reads top-down, so the file's final states are its initial ones.
+
+    Raises:
+        ValueError: The file is unreadable or malformed, or has an empty transition or several automata.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from cqest.automata import read_timbuk
+        >>> _ = Path("binary.timbuk").write_text("Final States q\nTransitions\na -> q\nf(q, q) -> q\n")
+        >>> read_timbuk("binary.timbuk").count(7).value
+        5
+    """
     return parse_timbuk(Source.read(path, encoding))
 
 

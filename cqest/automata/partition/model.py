@@ -34,9 +34,18 @@ class TreeModel(Model[Tree]):
         progress: bool | None = None,
         sizes: PartitionSizes | None = None,
     ) -> Estimate:
-        """Count the trees with `size` nodes. The options are those of `cqest.estimate_cardinality`.
+        """Count the trees of one size, each once however many runs accept it.
 
-        `method="partition"` runs the paper's procedure with the sample `sizes`, and its bounds are empirical.
+        The other options, the errors and the guarantee are those of `cqest.estimate_cardinality`.
+
+        Args:
+            size: The number of nodes.
+            method: Also `"partition"`, the paper's own procedure. It is for trees of a dozen nodes or so,
+                takes at most 40, and its bounds are empirical.
+            sizes: The sample sizes of `"partition"`.
+
+        Returns:
+            The count, with its interval.
         """
         size, sizes = whole_number("size", size), _checked(sizes, method)
         options = Options(epsilon, delta, seed, "auto" if sizes else method, bounds, timeout, progress)
@@ -59,7 +68,19 @@ class TreeModel(Model[Tree]):
         progress: bool | None = None,
         sizes: PartitionSizes | None = None,
     ) -> list[Tree]:
-        """Draw n trees with `size` nodes, or none if there is none. See `count` for the methods."""
+        """Draw trees of one size, each equally likely.
+
+        The other options and the errors are those of `cqest.sample_answers`.
+
+        Args:
+            size: The number of nodes.
+            n: How many to draw.
+            method: Also `"partition"`, as in `count`. It draws with replacement only.
+            sizes: The sample sizes of `"partition"`.
+
+        Returns:
+            The trees. The list is empty if there is none of that size.
+        """
         size, n, sizes = whole_number("size", size), whole_number("n", n), _checked(sizes, method)
         options = Options(seed=seed, method="auto" if sizes else method, timeout=timeout, progress=progress)
         if sizes is None:

@@ -9,11 +9,27 @@ from cqest.model.options import whole_number
 
 @dataclass(frozen=True, kw_only=True)
 class PartitionSizes:
-    """The paper sets each of these to a polynomial that is too large to run.
+    """The sample sizes of `method="partition"`. The paper sets each to a polynomial that is too large to run.
 
-    `trees` is the size of a sketch of trees (α in Algorithm 2), and `trials` the draws that measure a
-    transition's overlap with the earlier ones (h). In the succinct NFAs, `words` is the size of a sketch and
-    the draws for an overlap (d), and `rejections` the draws that measure ρ in Algorithm 3 (M).
+    Args:
+        trees: The size of a sketch of trees: α in Algorithm 2.
+        trials: The draws that measure how much of a transition the earlier ones miss: h.
+        words: In the succinct NFAs, the size of a sketch, and the draws for such an overlap: d.
+        rejections: The draws that measure ρ in Algorithm 3: M.
+
+    Raises:
+        ValueError: A size is less than 1.
+        TypeError: It is not an integer.
+
+    Examples:
+        >>> from cqest.automata import PartitionSizes, TreeAutomaton
+        >>> rules = [("any", "a", ()), ("any", "b", ()), ("any", "f", ("any", "any"))]
+        >>> rules += [("has", "a", ()), ("has", "f", ("has", "any")), ("has", "f", ("any", "has"))]
+        >>> has_an_a = TreeAutomaton(rules, initial=["has"])
+        >>> sizes = PartitionSizes(trials=100)
+        >>> estimate = has_an_a.count(7, method="partition", epsilon=0.1, seed=1, sizes=sizes)
+        >>> estimate.bounds, abs(estimate.value - 75) <= 7
+        ('empirical', True)
     """
 
     trees: int = 30

@@ -27,9 +27,30 @@ _MOST_WRITTEN_OUT = 5_000
 
 
 class SuccinctNFA(Model[Word]):
-    """An NFA whose transitions are `(source, letters, target)`, for a set of letters of any size.
+    """An NFA whose transitions each read any letter of a set, however large. A word is a tuple of letters.
 
-    The set is a `Range`, a `Cube`, or anything else that follows the protocol `LetterSet`.
+    `method="exact"` works for ranges and cubes, and for any sets with at most 5,000 letters over all
+    transitions together. Elsewhere it raises `UnsupportedError`. Many overlapping cubes can make it
+    exponential.
+
+    Args:
+        transitions: Each is `(source, letters, target)`, where `letters` is a `Range`, a `Cube` or another
+            `LetterSet`.
+        initial: The states in which a word may start.
+        final: The states in which it may end.
+
+    Raises:
+        ValueError: A transition does not have that form, or a set's size or error is out of range.
+        TypeError: A set does not follow `LetterSet`.
+
+    Examples:
+        The words of five 100-bit numbers that hold an odd one:
+
+        >>> from cqest.automata import Cube, Range, SuccinctNFA
+        >>> anything, odd = Range(0, 2**100), Cube("-" * 99 + "1")
+        >>> nfa = SuccinctNFA([(0, anything, 0), (0, odd, 1), (1, anything, 1)], initial=[0], final=[1])
+        >>> nfa.count(5, epsilon=0).value == 2**500 - 2**495
+        True
     """
 
     def __init__(
@@ -59,6 +80,7 @@ class SuccinctNFA(Model[Word]):
         return f"<SuccinctNFA with {self._graph.states} states and {len(self.transitions)} transitions>"
 
     def accepts(self, word: Sequence[Hashable], /) -> bool:
+        """Whether the word is in the language."""
         members = (np.array([letter in letters for letters in self._sets], dtype=np.bool_) for letter in word)
         return self._graph.accepts(flags[self._graph.label] for flags in members)
 

@@ -14,11 +14,31 @@ from cqest.model.options import whole_number
 
 @runtime_checkable
 class LetterSet(Protocol):
-    """A finite set of hashable letters, known only through membership, size and sampling.
+    """A finite set of hashable letters, known only through `in`, `size` and `sample`.
 
-    A set whose size is an estimate, or whose samples are only almost uniform, also has an attribute
-    `error` in (0, 1). It promises that `size` is within a factor 1 ± error of the true size, and that each
-    letter's probability is within that factor of uniform. Several threads may call the methods at once.
+    Several threads may call the methods at once. `size` and `sample` are taken to be exact, so a wrong size
+    gives a wrong count, unless the set also has an attribute `error` in (0, 1). That promises that `size` is
+    within a factor 1 ± error of the true size, and each letter's probability within that factor of uniform.
+    With e for the largest error, and n for the length of the words:
+
+    - Each word counts for something between (1 − e)²ⁿ and (1 + e)²ⁿ. The interval is widened by those
+      factors, so it still holds. If your estimates can themselves fail, add that chance to δ.
+    - The count converges if e ≤ ε/(3n). Otherwise it may have `converged=False`, with a warning.
+    - Samples are skewed by the same factors, and come with a warning.
+
+    Examples:
+        >>> from cqest.automata import SuccinctNFA
+        >>> class Fours:
+        ...     size = 2**98
+        ...
+        ...     def __contains__(self, letter):
+        ...         return letter % 4 == 0 and 0 <= letter < 2**100
+        ...
+        ...     def sample(self, rng):
+        ...         return 4 * rng.randrange(self.size)
+        >>> estimate = SuccinctNFA([(0, Fours(), 0)], initial=[0], final=[0]).count(3, seed=1)
+        >>> estimate.low <= 2**294 <= estimate.high
+        True
     """
 
     @property
@@ -28,12 +48,26 @@ class LetterSet(Protocol):
     def __contains__(self, letter: object, /) -> bool: ...
 
     def sample(self, rng: Random, /) -> Hashable:
-        """A uniform letter, with all its randomness taken from `rng`."""
+        """A uniform letter, with all its randomness taken from `rng`, so that seeds reproduce."""
 
 
 @dataclass(frozen=True)
 class Range:
-    """The integers from `start` up to, but not including, `stop`."""
+    """A `LetterSet` of consecutive integers.
+
+    Args:
+        start: The first, 0 or more.
+        stop: One past the last, and at least `start`.
+
+    Raises:
+        ValueError: The bounds are negative or out of order.
+        TypeError: They are not integers.
+
+    Examples:
+        >>> from cqest.automata import Range
+        >>> Range(2, 5).size, 5 in Range(2, 5)
+        (3, False)
+    """
 
     start: int
     stop: int
@@ -52,14 +86,25 @@ class Range:
         return isinstance(letter, int | Integral) and self.start <= int(letter) < self.stop
 
     def sample(self, rng: Random, /) -> int:
+        """A uniform member."""
         return rng.randrange(self.start, self.stop)
 
 
 @dataclass(frozen=True)
 class Cube:
-    """The integers whose binary digits match a pattern of 0, 1 and - (either), highest bit first.
+    """A `LetterSet` of the integers whose binary digits match a pattern.
 
-    `Cube("1-0")` holds 0b100 and 0b110.
+    Args:
+        pattern: `0`, `1` or `-` (either) for each bit, highest first.
+
+    Raises:
+        ValueError: The pattern has another character.
+        TypeError: It is not a string.
+
+    Examples:
+        >>> from cqest.automata import Cube
+        >>> [number for number in range(8) if number in Cube("1-0")]
+        [4, 6]
     """
 
     pattern: str
@@ -86,6 +131,7 @@ class Cube:
         return isinstance(letter, int | Integral) and int(letter) & ~self._free == self._ones
 
     def sample(self, rng: Random, /) -> int:
+        """A uniform member."""
         return rng.getrandbits(len(self.pattern)) & self._free | self._ones
 
 

@@ -1,6 +1,6 @@
 """A run of the FPRAS on a succinct NFA: the engine's sketches, with a pool of letters as a second child.
 
-docs/automata.md shows why the engine's variance bound holds here.
+docs/paper.md shows why the engine's variance bound holds here.
 """
 
 from __future__ import annotations
