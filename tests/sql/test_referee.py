@@ -11,6 +11,8 @@ from cqest.sql.syntax.clauses import UNREAD
 from tests.sql.oracle import difference, fallbacks, translated
 from tests.sql.test_fixtures import cases, db  # noqa: F401
 
+pytestmark = pytest.mark.filterwarnings("ignore:cqest cannot use sqlglot")
+
 
 @pytest.fixture
 def misparse(monkeypatch):
@@ -26,6 +28,12 @@ def misparse(monkeypatch):
 def assert_left_to_duckdb(conn, sql, part="query"):
     assert difference(conn, sql, conn.sql(sql).to_arrow_table()) is None
     assert fallbacks(translated(conn, sql)) == {part: UNREAD}
+
+
+def test_a_sqlglot_that_reads_nothing_gives_a_warning(db, misparse):  # noqa: F811
+    misparse(lambda node: node.no_such_method())
+    with pytest.warns(cqest.CqestWarning, match="cannot use sqlglot .*no_such_method"):
+        assert_left_to_duckdb(db, "SELECT a.x FROM a JOIN b ON a.x = b.x")
 
 
 def regrouped(node):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 
+import sqlglot
 from sqlglot import exp
 
 from cqest.backends.duckdb.client import Client
@@ -11,6 +12,7 @@ from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.reading import own_parse
 from cqest.backends.duckdb.reading.guided import guided_parse
 from cqest.backends.duckdb.reading.own_parse import COLUMN_MARK, Node, Parse
+from cqest.model.errors import warn
 from cqest.sql import trees
 from cqest.sql.syntax.calls import lambda_variables
 from cqest.sql.syntax.limits import MAX_TREE_DEPTH, check_depth
@@ -18,15 +20,16 @@ from cqest.sql.syntax.normal_form import normal_form
 from cqest.sql.trees import Tree
 
 _TAKE_ANY_VALUE = (exp.Binary, exp.Between, exp.In, exp.Anonymous, exp.Paren, exp.Alias, exp.Select)
+_PLAIN_JOIN = "SELECT count(*) FROM a JOIN b ON a.x = b.x::INT"
 _KEPT_OPERATORS = frozenset({"+", "-", "*", "/", "%", "||", "~~", "~~*"})
 
 
 def read_as_written(client: Client, sql: str, own: Parse, meant: Node | None = None) -> Tree | None:
     """The tree of `sql`, whose parse is `own`, if it means the query `meant`, or else what `sql` does."""
     try:
-        tree = normal_form(guided_parse(sql, own))
-        printed = _with_marked_columns(tree)
+        tree, printed = _reprinted(sql, own)
     except Exception:  # Besides its own errors, sqlglot raises others on what it misreads.
+        _warn_if_nothing_is_read(client)
         return None
     again = own_parse.parse(client, printed, marked=True)
     if again is None or not own_parse.are_equal(again.query, meant or own.query):
@@ -42,6 +45,21 @@ def read_respelled(client: Client, query: Node) -> Tree | None:
     sql = own_parse.spelling(client, query)
     own = own_parse.parse(client, sql) if sql else None
     return read_as_written(client, sql, own, query) if sql and own else None
+
+
+def _reprinted(sql: str, own: Parse) -> tuple[Tree, str]:
+    tree = normal_form(guided_parse(sql, own))
+    return tree, _with_marked_columns(tree)
+
+
+def _warn_if_nothing_is_read(client: Client) -> None:
+    """A sqlglot whose interface has changed would otherwise only make every count slow."""
+    own = own_parse.parse(client, _PLAIN_JOIN)
+    assert own is not None
+    try:
+        _reprinted(_PLAIN_JOIN, own)
+    except Exception as error:
+        warn(f"cqest cannot use sqlglot {sqlglot.__version__} ({error!r}), so DuckDB runs each join")
 
 
 def _with_marked_columns(tree: Tree) -> str:
