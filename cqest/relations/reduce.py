@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from cqest.relations.checks import Check, passing
 from cqest.relations.query import JoinQuery
 from cqest.relations.range_index import RangeIndex
 from cqest.relations.rows import Rows
-from cqest.relations.table import Table
+from cqest.relations.table import Batch, Table
+from cqest.relations.tree import is_acyclic
 
 _LARGE_TABLE = 50_000
 _WORTH_A_COPY = 0.7
@@ -117,6 +120,35 @@ def _absorb_compared(query: JoinQuery) -> JoinQuery:
                 (check for check in query.checks if check not in checks),
             )
     return query
+
+
+def follow_keys(query: JoinQuery) -> JoinQuery:
+    """A query with as many answers. What a head variable determines, as a key of a table, joins the head.
+
+    Two tables with the same key become one if the query has a cycle, as two copies of a join do.
+    """
+    keyed: dict[int, int] = {}
+    tables, head, is_cyclic = dict(enumerate(query.tables)), query.head, not is_acyclic(query.tables)
+    for index, table in (
+        list(tables.items()) if not query.is_empty and (is_cyclic or query.existential) else ()
+    ):
+        query.control.check()
+        for key in (v for v in table.variables if v in query.head and table.degrees(v).max() == 1):
+            head |= table.scope
+            if is_cyclic and (host := keyed.setdefault(key, index)) != index and host in tables:
+                tables[host] = _joined_on(key, tables[host], tables.pop(index), query.sizes)
+                break
+    return reduce_query(replace(query.using(tables.values()), head=head))
+
+
+def _joined_on(key: int, host: Table, other: Table, sizes: Sequence[int]) -> Table:
+    """No two rows of `other` have the same `key`."""
+    places = np.full(sizes[key], -1)
+    places[other.column(key)] = np.arange(other.count)
+    found = other.batch.take(places[host.column(key)])
+    agrees = np.logical_and.reduce([found.columns[v] == host.column(v) for v in host.scope & other.scope])
+    both = Batch(found.columns | host.batch.columns, host.count)
+    return Table.of(both, list(both.columns), sizes, host.sources + other.sources).where(agrees)
 
 
 def attach_lookups(query: JoinQuery) -> JoinQuery:

@@ -249,6 +249,11 @@ def comparison(left: Expr, form: type[exp.Binary], right: Expr) -> Condition:
     return Condition(Expr(trees.binary(left.tree, form, right.tree)))
 
 
+def same_row(left: Block, right: Block) -> list[Condition]:
+    pairs = zip(left.outputs, right.outputs, strict=True)
+    return [comparison(available(mine), exp.NullSafeEQ, available(theirs)) for mine, theirs in pairs]
+
+
 def all_of(conditions: Iterable[Condition]) -> Tree:
     return trees.all_of(condition.expr.tree for condition in conditions)
 

@@ -17,6 +17,10 @@ SPELLINGS = {
     "row not in": "SELECT r.x, s.y FROM r, s WHERE (r.x, s.y) NOT IN (SELECT x, y FROM r)",
     "except": f"{PAIRS} ON r.k <> s.k EXCEPT {PAIRS} USING (y)",
     "intersect": f"{PAIRS} ON r.k <= s.k INTERSECT {PAIRS} ON r.y % 2 = s.x % 2",
+    "except all": f"{PAIRS} USING (k) EXCEPT ALL SELECT x, y FROM r",
+    "intersect all": "SELECT r.y FROM r JOIN s USING (k) INTERSECT ALL SELECT s.y FROM r, s",
+    "or of bands": "SELECT r.x, s.x FROM r JOIN s ON abs(r.x - s.x) < 2 OR r.y - s.y = 1",
+    "extremes": "SELECT r.x, s.x FROM r JOIN s ON greatest(r.k, s.k) < least(r.y, s.y)",
     "overlap": "SELECT r.x, s.x FROM r JOIN s ON r.tags && s.tags",
     "any": "SELECT r.x, s.x FROM s LEFT JOIN r ON s.y = ANY (r.tags)",
     "unnests": f"{PAIRS} ON EXISTS (FROM unnest(r.tags) a(e), unnest(s.tags) b(f) WHERE e = f)",
@@ -62,6 +66,32 @@ def test_an_except_that_leaves_almost_nothing_is_counted_exactly(conn):
     pairs = "SELECT a.i, b.i FROM n a JOIN n b USING (k)"
     count = cqest.estimate_cardinality(f"{pairs} EXCEPT {pairs} WHERE a.i > 0 OR b.i > 4", conn, seed=0)
     assert (count.value, count.exact) == (3, True)
+
+
+def test_an_except_that_leaves_almost_nothing_is_sampled_uniformly(conn):
+    conn.execute("CREATE TABLE n AS SELECT i, i % 2 AS k FROM range(40000) t(i)")
+    pairs = "SELECT a.i AS p, b.i AS q FROM n a JOIN n b USING (k)"
+    sample = cqest.sample_answers(f"{pairs} EXCEPT {pairs} WHERE a.i > 2 OR b.i > 4", conn, 4000, seed=0)
+    left = "SELECT p, q FROM range(3) a(p), range(5) b(q) WHERE p % 2 = q % 2"
+    assert uniformity(conn, left, sample) > 1e-4
+    assert not cqest.sample_answers(f"{pairs} EXCEPT {pairs} WHERE a.i >= 0", conn, seed=0).num_rows
+
+
+@pytest.mark.parametrize(
+    ("sql", "count"),
+    [
+        ("SELECT a.i, b.i FROM n a, n b EXCEPT ALL FROM seen", 100_000**2 - 3),
+        ("SELECT a.i, b.i FROM n a, n b INTERSECT ALL FROM seen", 3),
+        ("FROM seen EXCEPT ALL SELECT a.i, b.i FROM n a, n b", 2),
+        ("SELECT a.k FROM n a, n b, n c EXCEPT ALL SELECT a.k + 1 FROM n a, n b", 10**15 - 10**10 // 2),
+        ("SELECT a.i FROM n a JOIN n b USING (k) INTERSECT ALL SELECT a.i FROM n a, seen", 500_000),
+        ("SELECT 1 FROM n a, n b, n c, range(18001) EXCEPT ALL SELECT i FROM n", 18_001 * 10**15 - 2),
+    ],
+)
+def test_the_all_forms_count_copies_without_listing_them(conn, sql, count):
+    conn.execute("CREATE TABLE n AS SELECT i // 2 AS i, i % 2 AS k FROM range(100000) t(i)")
+    conn.execute("CREATE TABLE seen AS FROM (VALUES (1, 2), (1, 2), (3, 4), (-1, 0), (3, NULL)) t(p, q)")
+    assert cqest.estimate_cardinality(sql, conn, epsilon=0).value == count
 
 
 def test_a_long_list_is_not_copied_for_each_of_its_elements(conn):

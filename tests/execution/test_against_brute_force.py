@@ -12,7 +12,9 @@ from cqest.counting.race.steered import SteeredWalk
 from cqest.execution.problem import QueryProblem
 from cqest.execution.subtraction import SubtractingProblem
 from cqest.model.options import Options
+from cqest.planning.plan import BranchPlan
 from cqest.planning.planner import outline
+from cqest.relations.reduce import follow_keys
 from cqest.runtime.control import Control
 from tests.execution.small_queries import brute_force, named, random_query
 
@@ -49,6 +51,33 @@ def test_subtracting_the_matches_gives_the_count():
                 assert listing.count == len(brute_force(query)), seed
                 subtracted += 1
     assert subtracted >= 5
+
+
+def test_dropping_unused_values_keeps_the_answers():
+    narrowed = 0
+    for seed in range(1500):
+        query = random_query(seed)
+        if any(branch.absent for branch in query.branches):
+            problem = SubtractingProblem(query, outline(query, answers=True), Control(threads=1))
+            rows = sum(branch.written.rows for branch in problem.plan.branches)
+            problem.drop_unused_values(math.inf)
+            narrowed += sum(branch.written.rows for branch in problem.plan.branches) < rows
+            listing = problem.exact(math.inf)
+            found = named(problem, listing.unrank(np.arange(listing.count)))
+            assert sorted(found) == sorted(brute_force(query)), seed
+    assert narrowed >= 3
+
+
+def test_following_keys_keeps_the_count(cases):
+    followed = 0
+    for seed, query, truth in (case for case in cases if len(case[1].branches) == 1):
+        problem = problem_of(query, method="walk")
+        written = problem.plan.branches[0].written
+        keyed = follow_keys(written)
+        followed += (keyed.head, len(keyed.tables)) != (written.head, len(written.tables))
+        problem.plan = replace(problem.plan, branches=(BranchPlan(keyed, keyed),))
+        assert problem.exact(math.inf).count == len(truth), seed
+    assert followed >= 3
 
 
 @pytest.mark.parametrize("budget", [0, 3_000])

@@ -121,7 +121,7 @@ class _Generator:
             operator = self.rng.choice(
                 ["EXCEPT", "INTERSECT"] if self.chance(0.2 + self.is_awkward / 2) else ["UNION", "UNION ALL"]
             )
-            operator += " ALL" * ("UNION" not in operator and self.slow_chance(0.1))
+            operator += " ALL" * ("UNION" not in operator and self.slow_chance(0.35))
             other = self.select(depth - 1, list(first.columns.values())).sql
             sql = f"({sql}) {operator} ({other})" if self.chance(0.15) else f"{sql} {operator} {other}"
         return Table(sql, first.columns)

@@ -6,12 +6,13 @@ from sqlglot import exp
 
 from cqest.sql import trees
 from cqest.sql.binding.environment import Environment, Need
-from cqest.sql.blocks import Block, Condition, Withheld, available, comparison
+from cqest.sql.blocks import Block, Withheld
 from cqest.sql.catalog import ColumnInfo
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
 from cqest.sql.rules.align_union_operands import align_union_operand
-from cqest.sql.rules.hide_semi_joins import SemiJoin, hide_semi_join
+from cqest.sql.rules.count_copies import can_count_copies, count_copies
+from cqest.sql.rules.hide_semi_joins import matching_rows
 from cqest.sql.rules.inline_queries import with_types
 from cqest.sql.rules.key_by_outputs import key_by_outputs
 from cqest.sql.syntax.clauses import MODIFIERS, handle_only, kind_in_words
@@ -49,11 +50,14 @@ def flatten_union(union: exp.Union, environment: Environment, need: Need) -> lis
 
 
 def flatten_except_or_intersect(query: exp.SetOperation, environment: Environment) -> list[Block]:
-    """The distinct rows on the left, with an anti or a semi join to those on the right."""
+    """Without ALL, the distinct rows on the left, with an anti or a semi join to those on the right."""
     handle_only(query, ("with_", "this", "expression", "distinct", *MODIFIERS))
-    kind, context = kind_in_words(query), environment.context
-    if not query.args.get("distinct"):
-        raise Fallback(f"{kind} ALL")
+    is_all, subtracts, context = (
+        not query.args.get("distinct"),
+        type(query) is exp.Except,
+        environment.context,
+    )
+    kind = kind_in_words(query) + " ALL" * is_all
     bare = type(query)(this=query.this, expression=query.expression, distinct=True)
     result = context.columns(environment.closed(bare), _CORRELATED)
     if not all(context.catalog.comparison_type(column, column) for column in result):
@@ -62,13 +66,15 @@ def flatten_except_or_intersect(query: exp.SetOperation, environment: Environmen
     is_pair = all(type(operand) is exp.Select for operand in operands)
     for operand in operands:
         columns, blocks = _rows(operand, environment, read=True)
+        if is_all and not all(map(can_count_copies, blocks)):
+            blocks = [whole_query(environment.closed(operand), kind, context)]
         blocks = [align_union_operand(b, columns, result, by_name=False, is_pair=is_pair) for b in blocks]
-        sides.append(key_by_outputs(blocks, context))
-    kept = []
-    for block in sides[0]:
-        matches = [Block(other.tables, (*other.conditions, *_same_row(block, other))) for other in sides[1]]
-        kept += hide_semi_join([block], SemiJoin(matches, type(query) is exp.Except), context)
-    if len(kept) > max(MAX_BRANCHES, len(sides[0])):
+        sides.append(blocks if is_all else key_by_outputs(blocks, context))
+    left, right = sides
+    if is_all and all(len(block.tables) == 1 for block in left + right):
+        raise Fallback(kind)
+    kept = (count_copies if is_all else matching_rows)(left, right, subtracts, context)
+    if len(kept) > max(MAX_BRANCHES, len(left)):
         raise Fallback(f"an {kind} that makes more than {MAX_BRANCHES} branches")
     return kept
 
@@ -81,11 +87,6 @@ def whole_query(query: Tree, reason: str, context: Context) -> Block:
 
 def _unwrapped(query: Tree) -> Tree:
     return query.this if type(query) is exp.Subquery and trees.clauses(query) == {"this"} else query
-
-
-def _same_row(left: Block, right: Block) -> list[Condition]:
-    pairs = zip(left.outputs, right.outputs, strict=True)
-    return [comparison(available(mine), exp.NullSafeEQ, available(theirs)) for mine, theirs in pairs]
 
 
 def _rows(

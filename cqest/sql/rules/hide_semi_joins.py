@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sqlglot import exp
 
 from cqest.sql import trees
-from cqest.sql.blocks import EQUALITIES, Block, Condition, Expr, all_of, reading_tables, sealed
+from cqest.sql.blocks import EQUALITIES, Block, Condition, Expr, all_of, reading_tables, same_row, sealed
 from cqest.sql.context import Context
 from cqest.sql.links import as_absence, obstacle
 from cqest.sql.rules.fuse_tables import fuse_tables
@@ -50,6 +50,15 @@ def hide_semi_join(blocks: list[Block], semi_join: SemiJoin, context: Context) -
             some = trees.negation(all_of(_absent(way, context) for way in ways))
             done.append(replace(block, conditions=(*block.conditions, Condition(Expr(some)))))
     return done
+
+
+def matching_rows(left: list[Block], right: list[Block], negated: bool, context: Context) -> list[Block]:
+    """The left rows whose outputs equal those of a right row or, if `negated`, of none."""
+    kept = []
+    for block in left:
+        matches = [Block(other.tables, (*other.conditions, *same_row(block, other))) for other in right]
+        kept += hide_semi_join([block], SemiJoin(matches, negated), context)
+    return kept
 
 
 def _with(block: Block, inner: Block) -> Block:
