@@ -3,6 +3,8 @@
 import doctest
 import inspect
 import re
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -68,3 +70,8 @@ def test_a_public_name_has_a_whole_docstring(name):
 def documented_on_site():
     for page in PACKAGE.parent.glob("docs/*.md"):
         yield from re.findall(r"^<!-- :::( .+ )-->$", page.read_text(encoding="utf-8"), re.M)
+
+
+def test_import_cqest_reaches_the_public_modules():
+    script = "import cqest; cqest.integrations.optimizers.pg_hints, cqest.automata.NFA, cqest.hypertree.Node"
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=PACKAGE.parent)

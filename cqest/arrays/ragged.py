@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqest.arrays.ranges import key_offsets
+from cqest.arrays.ranges import key_offsets, rows_by_key
 from cqest.arrays.types import Codes, Mask, Offsets
 from cqest.runtime.kernel import kernel
 
@@ -26,17 +26,8 @@ def select_segments(segments: Segments, kept: Mask) -> Segments:
 def group_by(keys: Codes, size: int) -> Segments:
     """For each key in `range(size)`, the places where it occurs, in order."""
     keys = np.require(keys, np.int32, ["C", "W"])
-    groups = Segments(key_offsets(keys, size), np.empty(len(keys), np.int32))
-    _place(keys, groups.starts.copy(), groups.items)
-    return groups
-
-
-@kernel
-def _place(keys: Codes, cursors: Offsets, places: Codes) -> None:
-    """Write each place of keys (n,) to places (n,), at its key's cursor."""
-    for place in range(len(keys)):
-        places[cursors[keys[place]]] = place
-        cursors[keys[place]] += 1
+    starts = key_offsets(keys, size)
+    return Segments(starts, rows_by_key(keys, starts))
 
 
 def transpose(segments: Segments, size: int) -> Segments:

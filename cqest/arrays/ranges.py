@@ -39,7 +39,7 @@ def _add_up(counts: NDArray[np.uint32], start: Offsets) -> None:
         start[key + 1] = total
 
 
-def rows_by_key(keys: Codes, start: NDArray[np.uint32]) -> Codes:
+def rows_by_key(keys: Codes, start: NDArray[np.integer]) -> Codes:
     """The places of the rows in the order of their keys, given where each key's rows start."""
     rows = np.empty(len(keys), np.int32)
     _distribute(keys, start.copy(), rows)
@@ -47,7 +47,7 @@ def rows_by_key(keys: Codes, start: NDArray[np.uint32]) -> Codes:
 
 
 @kernel
-def _distribute(keys: Codes, free: NDArray[np.uint32], rows: Codes) -> None:
+def _distribute(keys: Codes, free: NDArray[np.integer], rows: Codes) -> None:
     for row in range(len(keys)):
         key = np.uint32(keys[row])
         rows[free[key]] = row

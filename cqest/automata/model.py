@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 from cqest.counting import race
 from cqest.counting.problem import Answers, Problem
 from cqest.model.estimate import Estimate
-from cqest.model.options import Options, whole_number
+from cqest.model.options import Options, flag, whole_number
 from cqest.runtime.control import Control, controlled
 
 Item = TypeVar("Item")
@@ -158,9 +158,7 @@ def count_items(reduce: Callable[[Control], Reduction[Item]], options: Options) 
 def sample_items(
     reduce: Callable[[Control], Reduction[Item]], n: int, replace: bool, options: Options
 ) -> list[Item]:
-    n = whole_number("n", n)
-    if not isinstance(replace, bool):
-        raise TypeError(f"replace must be True or False, not {replace!r}")
+    n, replace = whole_number("n", n), flag("replace", replace)
     with controlled(options) as control:
         reduction = reduce(control)
         answers = race.sample(reduction.problem, n, options, control, replace=replace)

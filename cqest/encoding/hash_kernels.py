@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from cqest.model.coded import Codes
+from cqest.arrays.types import Codes, Offsets
 from cqest.runtime.intrinsics import prefetch
 from cqest.runtime.kernel import kernel, may_overflow
 
 Words = NDArray[np.uint64]
 Bytes = NDArray[np.uint8]
-Offsets = NDArray[np.int64]
 
 NULL = -1
 UNKNOWN = -2

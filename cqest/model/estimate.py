@@ -13,6 +13,7 @@ class Estimate(Shown):
     """A count N with its interval: P(low ≤ N ≤ high, and |value − N| ≤ εN if converged) ≥ 1 − δ.
 
     It is frozen, prints as one line, and converts with `int()` and `float()`, which is infinite past 10³⁰⁸.
+    A format such as `f"{estimate:,}"` applies to `value`.
 
     Attributes:
         value: The count or its estimate, of any size.
@@ -31,9 +32,9 @@ class Estimate(Shown):
     Examples:
         >>> import cqest
         >>> estimate = cqest.estimate_cardinality("FROM range(1000) a, range(1000) b")
-        >>> int(estimate), estimate.exact
-        (1000000, True)
-        >>> print(estimate)
+        >>> estimate.value, estimate.exact, f"{estimate:.1e}"
+        (1000000, True, '1.0e+06')
+        >>> print(f"{estimate}")
         1,000,000 (exact; ...)
     """
 
@@ -52,6 +53,9 @@ class Estimate(Shown):
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""
         return asdict(self)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else str(self)
 
     def __int__(self) -> int:
         return self.value
