@@ -33,6 +33,11 @@ def is_integer(type_: exp.DataType) -> bool:
     return type_.this in _INTEGERS
 
 
+def are_alike(*types: exp.DataType) -> bool:
+    """Whether casting them to one type changes no comparison: they are the same, or all integers."""
+    return all(type_ == types[0] for type_ in types) or all(map(is_integer, types))
+
+
 class Table:
     """One use of a source, which becomes an atom. No other table of the query has its `alias`.
 

@@ -68,6 +68,10 @@ class Context:
             raise Fallback("an expression with several columns")
         return column
 
+    def in_words(self, expr: Expr) -> str:
+        """Its text with the user's names."""
+        return self.catalog.write(expr.spelled(lambda c: exp.Column(this=c.info.name, table=c.table.name)))
+
     def column_of(self, expr: Expr, table: Table | None = None) -> Column:
         """An expression over one table as a column of it. A constant goes to `table`."""
         if expr.column:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from cqest.sql.blocks import (
     Condition,
     Expr,
     Table,
-    is_integer,
+    are_alike,
 )
 from cqest.sql.comparisons.split_bands import split_band
 from cqest.sql.comparisons.split_between import split_between
@@ -36,7 +37,7 @@ class Link(NamedTuple):
 
     @property
     def is_transitive(self) -> bool:
-        return _same_or_integers(self.left.type, self.right.type) and not (
+        return are_alike(self.left.type, self.right.type) and not (
             self.left.info.collated or self.right.info.collated
         )
 
@@ -130,6 +131,13 @@ def as_comparisons(condition: Condition, context: Context) -> list[Condition]:
     return split_band(condition, context) or split_between(condition, context)
 
 
+def only_tested(conditions: Iterable[Condition], context: Context) -> str:
+    """Why the engine's search for rows that meet these conditions may be slow."""
+    parts = (part for c in conditions if len(c.expr.tables) > 1 for part in as_comparisons(c, context))
+    texts = [context.in_words(part.expr) for part in parts if not (part.narrowed or as_link(part, context))]
+    return f"a search for matches by {' and '.join(texts) or 'a condition'}, which can only be tested"
+
+
 def obstacle(condition: Condition, context: Context) -> str | None:
     """Why cqest cannot check the condition, if it cannot."""
     if len(condition.expr.tables) < 2 or as_link(condition, context) or as_absence(condition, context):
@@ -149,13 +157,7 @@ def compare_alike(left: Expr, right: Expr, context: Context) -> bool:
     if not left.columns or not right.columns:
         return False
     a, b = context.describe(left), context.describe(right)
-    return all(side.exact or side.type.this in _FLOATS for side in (a, b)) and _same_or_integers(
-        a.type, b.type
-    )
-
-
-def _same_or_integers(left: exp.DataType, right: exp.DataType) -> bool:
-    return left == right or (is_integer(left) and is_integer(right))
+    return all(side.exact or side.type.this in _FLOATS for side in (a, b)) and are_alike(a.type, b.type)
 
 
 def _compares_two_tables(condition: Condition) -> bool:

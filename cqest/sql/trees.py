@@ -93,6 +93,11 @@ def unbracketed(tree: Tree) -> Tree:
     return tree
 
 
+def bare_query(query: Tree) -> Tree:
+    """The query in a pair of brackets that has no alias and no clause, or else `query` itself."""
+    return query.this if type(query) is exp.Subquery and clauses(query) == {"this"} else query
+
+
 def binary(left: Tree, kind: type[exp.Binary], right: Tree) -> Tree:
     return kind(this=operand(left), expression=operand(right))
 

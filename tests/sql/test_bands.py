@@ -165,7 +165,9 @@ def test_a_condition_that_can_only_be_tested_is_named(points):
         "hash(a.id, b.id) % 2) = 0 can only be tested"
         in cqest.explain(f"FROM p a JOIN p b ON {tested}", points).reason
     )
-    assert "can only be tested" in cqest.explain(f"FROM p a ANTI JOIN p b ON {tested}", points).fallbacks[0]
+    for search in (f"ANTI JOIN p b ON {tested}", f"WHERE (SELECT count(*) FROM p b WHERE {tested}) > 1"):
+        (fallback,) = cqest.explain(f"FROM p a {search}", points).fallbacks
+        assert "hash(a.id, b.id) % 2) = 0, which can only be tested" in fallback
     points.execute("INSERT INTO p (id) FROM range(30000)")
     prepared = cqest.prepare(f"FROM p a JOIN p b ON {tested}", points)
     prepared.estimate()

@@ -7,10 +7,10 @@ from sqlglot import exp
 from cqest.sql import trees
 from cqest.sql.binding.environment import Environment
 from cqest.sql.binding.scope import Scope
-from cqest.sql.blocks import CAPTURED, Expr, reading_tables
+from cqest.sql.blocks import CAPTURED, EQUALITIES, Expr, all_of, conditions_in, reading_tables
 from cqest.sql.catalog import Effect
 from cqest.sql.fallback import Fallback
-from cqest.sql.syntax.calls import call_name, lambda_variables
+from cqest.sql.syntax.calls import arguments_of, call_name, lambda_variables
 from cqest.sql.syntax.clauses import UNREAD, from_items, names_in, path_of
 from cqest.sql.trees import Tree
 
@@ -95,7 +95,23 @@ def bind_subquery(query: Tree, scope: Scope, environment: Environment) -> Tree:
         trees.select([trees.number(1)], [trees.from_item(trees.select(row), "cq_outer")], test)
     ):
         raise Fallback("a correlated subquery")
-    return reading_tables(closed, fallback)
+    return reading_tables(closed, fallback or _search_without_key(correlated, environment))
+
+
+def _search_without_key(correlated: Expr, environment: Environment) -> str | None:
+    """Unless an equality ties a subquery's table to the outer row, the engine compares each pair of rows."""
+
+    def reads_own(tree: Tree) -> bool:
+        nodes = trees.nodes(tree, (exp.Var,))
+        return any(type(node) is exp.Column and "column" not in node.meta for node in nodes)
+
+    where = correlated.tree.args.get("where")
+    if not where or all(arguments_of(item.this, "unnest") for item in from_items(correlated.tree)):
+        return None
+    ties = [part for part in conditions_in(where.this) if part.expr.columns and reads_own(part.expr.tree)]
+    if not ties or any(part.form in EQUALITIES for part in ties):
+        return None
+    return f"a subquery on {environment.context.in_words(Expr(all_of(ties)))}, which can only be tested"
 
 
 def _column(name: Tree, scope: Scope) -> Tree | None:

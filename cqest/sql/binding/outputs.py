@@ -16,7 +16,7 @@ from cqest.sql.catalog import Effect
 from cqest.sql.fallback import Fallback
 from cqest.sql.rules.fuse_tables import fuse_lateral
 from cqest.sql.syntax.calls import Calls, call_name, has_subquery
-from cqest.sql.syntax.clauses import handle_only, row_fields
+from cqest.sql.syntax.clauses import handle_only, names_in, row_fields
 from cqest.sql.trees import Tree
 
 _NOT_PER_ROW = {
@@ -59,9 +59,8 @@ class SelectItem:
     @property
     def may_aggregate(self) -> bool:
         """An aggregate in a subquery belongs to this query if it reads only this query's columns."""
-        nodes = trees.nodes(self.tree)
-        is_unread = any(type(node) is exp.Var and "names" in node.meta for node in nodes)
-        return is_unread or (has_subquery(self.tree) and any(type(node) is exp.Anonymous for node in nodes))
+        has_call = has_subquery(self.tree) and any(type(n) is exp.Anonymous for n in trees.nodes(self.tree))
+        return has_call or names_in(self.tree) is None
 
     def value(self) -> Expr:
         if len(self.values) != 1:

@@ -17,7 +17,7 @@ from cqest.sql.rules.inline_queries import with_types
 from cqest.sql.rules.key_by_outputs import key_by_outputs
 from cqest.sql.syntax.clauses import MODIFIERS, handle_only, kind_in_words
 from cqest.sql.syntax.limits import MAX_BRANCHES
-from cqest.sql.trees import Tree
+from cqest.sql.trees import Tree, bare_query
 
 _CORRELATED = "a set operation that reads the enclosing query"
 _OPERATION = ("this", "expression", "distinct", "by_name")
@@ -26,9 +26,9 @@ _OPERATION = ("this", "expression", "distinct", "by_name")
 def flatten_union(union: exp.Union, environment: Environment, need: Need) -> list[Block]:
     handle_only(union, ("with_", *_OPERATION, *MODIFIERS))
     steps = [union]
-    while type(left := _unwrapped(steps[0].this)) is exp.Union and trees.clauses(left) <= set(_OPERATION):
+    while type(left := bare_query(steps[0].this)) is exp.Union and trees.clauses(left) <= set(_OPERATION):
         steps.insert(0, left)
-    operands = [_unwrapped(steps[0].this), *(_unwrapped(step.expression) for step in steps)]
+    operands = [bare_query(steps[0].this), *(bare_query(step.expression) for step in steps)]
     merged_operands = max((at + 2 for at, step in enumerate(steps) if step.args.get("distinct")), default=0)
     if need is Need.ANY_ROW or (need is Need.COUNT and not merged_operands):
         return [block for operand in operands for block in _operand(operand, environment, need)]
@@ -62,7 +62,7 @@ def flatten_except_or_intersect(query: exp.SetOperation, environment: Environmen
     result = context.columns(environment.closed(bare), _CORRELATED)
     if not all(context.catalog.comparison_type(column, column) for column in result):
         raise Fallback(f"{kind} over a type that cqest does not compare")
-    operands, sides = [_unwrapped(query.this), _unwrapped(query.expression)], []
+    operands, sides = [bare_query(query.this), bare_query(query.expression)], []
     is_pair = all(type(operand) is exp.Select for operand in operands)
     for operand in operands:
         columns, blocks = _rows(operand, environment, read=True)
@@ -83,10 +83,6 @@ def whole_query(query: Tree, reason: str, context: Context) -> Block:
     """A query that stands alone, as one atom."""
     table = context.table("query", exp.Subquery(this=query), context.columns(query, reason), reason)
     return Block((table,), outputs=tuple(column.expr for column in table.columns))
-
-
-def _unwrapped(query: Tree) -> Tree:
-    return query.this if type(query) is exp.Subquery and trees.clauses(query) == {"this"} else query
 
 
 def _rows(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from sqlglot import exp
 
 from cqest.sql import trees
-from cqest.sql.blocks import Condition, Expr, comparison, is_integer
+from cqest.sql.blocks import Condition, Expr, are_alike, comparison
 from cqest.sql.context import Context
 
 
@@ -14,11 +14,10 @@ def split_between(condition: Condition, context: Context) -> list[Condition]:
     if len(condition.expr.tables) < 2 or condition.form is not exp.Between:
         return [condition]
     kinds = list(map(context.describe, condition.operands))
-    types = {kind.type for kind in kinds}
     if not all(kind.ordered for kind in kinds):
         return [condition]
     value, low, high = condition.operands
-    if len(types) > 1 and not all(map(is_integer, types)):
+    if not are_alike(*(kind.type for kind in kinds)):
         common = context.catalog.comparison_type(*kinds)
         if common is None:
             return [condition]

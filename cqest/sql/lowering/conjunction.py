@@ -25,7 +25,7 @@ from cqest.sql import trees
 from cqest.sql.blocks import NULL_REJECTING, Block, Column, Condition, Table, available, first_fallback
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
-from cqest.sql.links import Conditions, Link, Unmatched, as_absence
+from cqest.sql.links import Conditions, Link, Unmatched, as_absence, only_tested
 from cqest.sql.lowering.variables import Shared, Variables
 from cqest.sql.syntax.limits import check_depth
 from cqest.sql.trees import Tree
@@ -56,7 +56,7 @@ class _Writer:
     def __init__(self, block: Block, context: Context) -> None:
         self.block, self.context = block, context
         conditions, unmatched = Conditions({table: [] for table in block.tables}), []
-        self.searched: set[Table] = set()
+        self.searches: dict[Table, str] = {}
         for condition in block.conditions:
             tables = condition.expr.tables
             if not all(table in conditions.filters for table in tables):
@@ -68,7 +68,7 @@ class _Writer:
                 continue
             conditions.add(condition, context)
             if condition.absent and not absence:
-                self.searched.update(tables)
+                self.searches |= dict.fromkeys(tables, only_tested(condition.absent.conditions, context))
         self.own = _Join(conditions, context)
         self.absences = [self._absent_join(absence) for absence in unmatched]
         self._add_predicates(self.own, conditions)
@@ -167,8 +167,7 @@ class _Writer:
             # What was put together around subqueries may be a form that the engine does not take.
             check_depth(scan := trees.select([trees.number(1)], [source], where))
             self.context.columns(scan, fallback or "a subquery that cannot be moved")
-        if join is self.own and table in self.searched:
-            fallback = fallback or "a search for matches by a condition that can only be tested"
+        fallback = fallback or (self.searches.get(table) if join is self.own else None)
         counted = join is self.own and table not in self.block.hidden
         return Atom(
             name, source, where, tuple(bindings.values()), counted, fallback, table.padding, table.computes
@@ -176,7 +175,12 @@ class _Writer:
 
     def _checks(self, join: _Join) -> tuple[tuple[Comparison, ...], tuple[Predicate, ...]]:
         comparisons = tuple(
-            Comparison(self.number[left], _OPERATORS[link.form], self.number[right], self._text(condition))
+            Comparison(
+                self.number[left],
+                _OPERATORS[link.form],
+                self.number[right],
+                self.context.in_words(condition.expr),
+            )
             for left, right, link, condition in join.orders
         )
         return comparisons, tuple(self._predicate(*predicate) for predicate in join.predicates)
@@ -187,7 +191,9 @@ class _Writer:
             return value if inputs[column].type == column.type else trees.cast(value, column.type)
 
         numbers = tuple(dict.fromkeys(self.number[shared] for shared in inputs.values()))
-        return Predicate(condition.expr.spelled(spell), numbers, self._text(condition), condition.narrowed)
+        return Predicate(
+            condition.expr.spelled(spell), numbers, self.context.in_words(condition.expr), condition.narrowed
+        )
 
     def _field(self, column: Column, keys: dict[Column, Shared]) -> Field:
         is_hidden = column.table in self.block.hidden
@@ -195,10 +201,6 @@ class _Writer:
             raise Fallback("an output that is not a function of the DISTINCT values")
         variable = self.number[keys[column]] if is_hidden else None
         return Field(self.block.tables.index(column.table), column.over(ROW), column.type, variable)
-
-    def _text(self, condition: Condition) -> str:
-        named = condition.expr.spelled(lambda c: exp.Column(this=c.info.name, table=c.table.name))
-        return self.context.catalog.write(named)
 
 
 def _cast(column: Column, type_: exp.DataType) -> Tree:

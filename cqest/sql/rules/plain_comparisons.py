@@ -7,7 +7,7 @@ from itertools import product
 from sqlglot import exp
 
 from cqest.sql import trees
-from cqest.sql.blocks import EQUALITIES, Condition, Expr, all_of, is_integer
+from cqest.sql.blocks import EQUALITIES, Condition, Expr, all_of, are_alike
 from cqest.sql.comparisons.split_between import split_between
 from cqest.sql.context import Context
 from cqest.sql.links import compare_alike
@@ -100,5 +100,4 @@ def _have_one_type(values: list[Expr], context: Context) -> bool:
     if any(value.subqueries for value in values):
         return False
     kinds = list(map(context.describe, values))
-    types = {kind.type for kind in kinds}
-    return all(kind.ordered for kind in kinds) and (len(types) == 1 or all(map(is_integer, types)))
+    return all(kind.ordered for kind in kinds) and are_alike(*(kind.type for kind in kinds))

@@ -50,8 +50,7 @@ def unnested_test(tree: Tree) -> ListTest | None:
     is_in = type(tree) is exp.In and trees.clauses(tree) == {"this", "query"}
     if not is_in and type(tree) is not exp.Exists:
         return None
-    query = tree.args["query"] if is_in else tree.this
-    query = query.this if type(query) is exp.Subquery and trees.clauses(query) == {"this"} else query
+    query = trees.bare_query(tree.args["query"] if is_in else tree.this)
     if type(query) is not exp.Select or trees.clauses(query) - {"expressions", "from_", "joins", "where"}:
         return None
     outputs, joins = [output.unalias() for output in query.expressions], query.args.get("joins") or []

@@ -41,8 +41,8 @@ def normal_form(tree: Tree) -> Tree:
         continues = type(tree.this) is kind and _operation(tree.this) == _operation(tree)
         left = tree.this if continues else _bracketed(tree.this)
         return trees.changed(tree, this=left, expression=_bracketed(tree.expression))
-    if kind is exp.Subquery and trees.clauses(tree) == {"this"} and _is_bare_query(tree.this):
-        return tree.this
+    if trees.bare_query(inner := trees.bare_query(tree)) is not inner:
+        return inner
     if kind is exp.Values and (alias := tree.args.get("alias")):
         values = trees.changed(tree, alias=None, joins=None)
         return exp.Subquery(this=values, alias=alias, joins=tree.args.get("joins"))
@@ -79,10 +79,6 @@ def _operation(tree: exp.SetOperation) -> tuple[object, ...]:
 
 def _bracketed(query: Tree) -> Tree:
     return query if type(query) is exp.Subquery else exp.Subquery(this=query)
-
-
-def _is_bare_query(tree: Tree) -> bool:
-    return type(tree) is exp.Subquery and trees.clauses(tree) == {"this"}
 
 
 def _with_grouped_joins(select: exp.Select) -> exp.Select:
