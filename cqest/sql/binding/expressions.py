@@ -109,7 +109,8 @@ def _search_without_key(correlated: Expr, environment: Environment) -> str | Non
     if not where or all(arguments_of(item.this, "unnest") for item in from_items(correlated.tree)):
         return None
     ties = [part for part in conditions_in(where.this) if part.expr.columns and reads_own(part.expr.tree)]
-    if not ties or any(part.form in EQUALITIES for part in ties):
+    equated = (part.operands for part in ties if part.form in EQUALITIES)
+    if not ties or any(not any(side.columns and reads_own(side.tree) for side in pair) for pair in equated):
         return None
     return f"a subquery on {environment.context.in_words(Expr(all_of(ties)))}, which can only be tested"
 
