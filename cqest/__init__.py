@@ -3,12 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cqest.display import text as _renderers  # noqa: F401 - importing them registers them.
+from cqest.display import table as _renderers  # noqa: F401 - importing them registers them.
+from cqest.model.aggregates import Aggregates
 from cqest.model.errors import CqestError, CqestWarning, LimitError, QueryError, UnsupportedError
 from cqest.model.estimate import Estimate
 from cqest.model.plan import Plan
 
 if TYPE_CHECKING:
+    from cqest.api.aggregates import estimate_aggregates
     from cqest.api.index import Index
     from cqest.api.prepared import PreparedQuery
     from cqest.api.queries import estimate_cardinality, explain, prepare, sample_answers
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Aggregates",
     "CqestError",
     "CqestWarning",
     "Estimate",
@@ -27,6 +30,7 @@ __all__ = [
     "PreparedQuery",
     "QueryError",
     "UnsupportedError",
+    "estimate_aggregates",
     "estimate_cardinality",
     "estimate_subplans",
     "explain",
@@ -38,6 +42,7 @@ __all__ = [
 _HOMES = {
     "Index": "cqest.api.index",
     "register": "cqest.integrations.sql_functions",
+    "estimate_aggregates": "cqest.api.aggregates",
     "estimate_subplans": "cqest.api.subplans",
 }
 

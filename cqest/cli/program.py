@@ -12,6 +12,7 @@ import typer
 from typer.core import TyperGroup
 
 import cqest
+from cqest.cli.aggregates import aggregates
 from cqest.cli.automaton import app as automaton
 from cqest.cli.console import pass_on_interrupt, tell
 from cqest.cli.count import count
@@ -67,7 +68,7 @@ def _describe(error: Exception) -> str:
 
 
 app = typer.Typer(cls=_Program, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, count, sample, explain, subplans, workload):
+for command in (demo, count, sample, aggregates, explain, subplans, workload):
     app.command()(command)
 app.add_typer(automaton, name="automaton")
 

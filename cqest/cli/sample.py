@@ -2,37 +2,14 @@
 
 from __future__ import annotations
 
-import csv
-import io
-import shutil
-import sys
-import tempfile
-import warnings
-from contextlib import nullcontext
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import cqest
 from cqest.cli import arguments as given
+from cqest.cli import rows
 from cqest.cli.connection import connect
-from cqest.cli.console import tell
-from cqest.cli.spreadsheet import escape_formula, is_formula, is_formula_sql
-from cqest.integrations.quoting import identifier, literal
-
-if TYPE_CHECKING:
-    import duckdb
-    import pyarrow as pa
-
-_FORMATS = {
-    ".csv": "FORMAT csv, HEADER false",
-    ".tsv": "FORMAT csv, HEADER false, DELIMITER '\t'",
-    ".parquet": "FORMAT parquet",
-    ".json": "FORMAT json, ARRAY true",
-    ".jsonl": "FORMAT json",
-}
-_DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
 def sample(
@@ -40,17 +17,9 @@ def sample(
     file: given.File = None,
     n: Annotated[int, typer.Option("--rows", "-n", min=0, help="How many answers to draw.")] = 1000,
     replace: Annotated[bool, typer.Option(help="Whether an answer may be drawn twice.")] = True,
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            "--out", "-o", help="Write a .csv, .tsv, .parquet, .json or .jsonl file instead of printing."
-        ),
-    ] = None,
+    out: rows.Out = None,
     as_json: given.Json = False,
-    escape_formulas: Annotated[
-        bool,
-        typer.Option("--escape-formulas", help="In CSV, put ' before text that a spreadsheet would run."),
-    ] = False,
+    escape_formulas: rows.EscapeFormulas = False,
     database: given.Database = None,
     tables: given.Tables = None,
     encoding: given.Encoding = None,
@@ -64,68 +33,10 @@ def sample(
     Example: cqest sample --db shop.duckdb --file query.sql -n 100 --seed 1 --out rows.parquet
     """
     text = given.query_text(sql, file, encoding)
-    suffix = _suffix(out, as_json)
+    suffix = rows.suffix_of(out, as_json)
     given.check_output(out, [file, database, *given.table_paths(tables).values()])
-    with (
-        connect(database, tables, [text], encoding, decimal) as conn,
-        tempfile.TemporaryDirectory() as scratch,
-    ):
+    with connect(database, tables, [text], encoding, decimal) as conn:
         answers = cqest.sample_answers(
             text, conn, n, replace=replace, seed=seed, method=method, timeout=timeout
         )
-        names = answers.column_names
-        conn.register("cqest_sample", answers.rename_columns([f"c{at}" for at in range(len(names))]))
-        if suffix in _DELIMITERS:
-            header = _header(names, _DELIMITERS[suffix], escape_formulas)
-            columns = _text_columns(conn, answers, escape_formulas)
-        else:
-            header, columns = b"", [f"c{at} AS {identifier(name)}" for at, name in enumerate(names)]
-        body = Path(scratch, "sample")
-        rows = f"SELECT {', '.join(columns)} FROM cqest_sample"
-        conn.execute(f"COPY ({rows}) TO {literal(str(body))} ({_FORMATS[suffix]})")
-        with body.open("rb") as source, out.open("wb") if out else nullcontext(sys.stdout.buffer) as target:
-            target.write(header)
-            shutil.copyfileobj(source, target)
-    if out:
-        tell(f"wrote {answers.num_rows:,} rows to {out}")
-
-
-def _suffix(out: Path | None, as_json: bool) -> str:
-    if out is None:
-        return ".json" if as_json else ".csv"
-    suffix = out.suffix.lower()
-    if suffix not in _FORMATS:
-        raise ValueError(f"--out must end in one of {', '.join(_FORMATS)}, not {out.name!r}")
-    if as_json and not suffix.startswith(".json"):
-        raise ValueError(f"--json does not go with --out {out.name}")
-    return suffix
-
-
-def _header(names: list[str], delimiter: str, escape: bool) -> bytes:
-    # Written here because DuckDB would rename a repeated name.
-    line = io.StringIO()
-    csv.writer(line, delimiter=delimiter).writerow(map(escape_formula, names) if escape else names)
-    return line.getvalue().removesuffix("\r\n").encode() + b"\n"
-
-
-def _text_columns(conn: duckdb.DuckDBPyConnection, answers: pa.Table, escape: bool) -> list[str]:
-    """The select list of a CSV file. Formulas are escaped, or else left as they are with a warning."""
-    columns, risky = [], []
-    for at, kind in enumerate(conn.sql("FROM cqest_sample").types):
-        name, column, text = answers.column_names[at], f"c{at}", f"c{at}::VARCHAR"
-        holds_formula = (
-            kind.id in ("varchar", "enum", "blob", "union", "variant")
-            and conn.execute(f"SELECT 1 FROM cqest_sample WHERE {is_formula_sql(text)} LIMIT 1").fetchall()
-        )
-        if holds_formula or is_formula(name):
-            risky.append(name)
-        escaped = f"CASE WHEN {is_formula_sql(text)} THEN '''' || {text} ELSE {text} END"
-        columns.append(escaped if holds_formula and escape else column)
-    if risky and not escape:
-        warnings.warn(
-            f"a spreadsheet would run some text in {', '.join(map(identifier, risky))} as a formula; "
-            "it is written unchanged, unless you pass --escape-formulas",
-            cqest.CqestWarning,
-            stacklevel=1,
-        )
-    return columns
+        rows.write(conn, answers, out, suffix, escape_formulas)

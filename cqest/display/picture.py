@@ -29,7 +29,7 @@ class _Box:
 
     @property
     def width(self) -> float:
-        return max(_cells(text) for text, _ in self.lines) * LETTER_WIDTH + 2 * PADDING
+        return max(width_of(text) for text, _ in self.lines) * LETTER_WIDTH + 2 * PADDING
 
     @property
     def height(self) -> float:
@@ -102,7 +102,7 @@ def _wrap(names: list[str], separator: str) -> list[str]:
     return lines
 
 
-def _cells(text: str) -> int:
+def width_of(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in text)
 
 

@@ -1,4 +1,4 @@
-"""`cq_estimate`, `cq_bounds`, `cq_sample` and `cq_explain`: TEMP macros over Python functions."""
+"""The `cq_` functions of SQL: TEMP macros over Python functions."""
 
 from __future__ import annotations
 
@@ -16,8 +16,10 @@ import cqest
 from cqest.backends.duckdb.dialect import members
 from cqest.display.text import format_count
 from cqest.integrations.caller import USE_PYTHON, copy_settings, like_caller, state_query
+from cqest.integrations.flat import flat_names, flat_table
 from cqest.integrations.quoting import identifier, literal
 from cqest.model.errors import LimitError, QueryError, UnsupportedError
+from cqest.runtime.control import Control
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -34,6 +36,8 @@ _COUNT_OPTIONS = (
 )
 _SAMPLE_PARAMETERS = "n := 1000, replace := true, seed := NULL, method := 'auto', timeout := 60"
 _SAMPLE_OPTIONS = "to_json({'n': n, 'replace': replace, 'seed': seed, 'method': method, 'timeout': timeout})"
+_AGGREGATE_PARAMETERS = "epsilon := 0.05, delta := 0.05, seed := NULL, timeout := 60"
+_AGGREGATE_OPTIONS = "to_json({'epsilon': epsilon, 'delta': delta, 'seed': seed, 'timeout': timeout})"
 # A table function's argument cannot hold a subquery, so only these reach the binding of a sample's columns.
 _BINDING_SETTINGS = ("search_path", "file_search_path", "integer_division", "TimeZone")
 _LOST_IN_ARROW = frozenset(
@@ -45,7 +49,7 @@ _prefixes: weakref.WeakKeyDictionary[duckdb.DuckDBPyConnection, str] = weakref.W
 
 
 def register(conn: duckdb.DuckDBPyConnection | None = None) -> None:
-    """Add `cq_estimate`, `cq_bounds`, `cq_sample` and `cq_explain` to `conn`, until it closes.
+    """Add `cq_estimate`, `cq_bounds`, `cq_sample`, `cq_aggregates` and `cq_explain` to `conn`.
 
     Nothing is written to the database, which may be read-only. Registering again is harmless.
     """
@@ -60,7 +64,8 @@ def register(conn: duckdb.DuckDBPyConnection | None = None) -> None:
         prefix = _prefixes[conn] = f"_{secrets.token_hex(4)}_"
         _Functions(conn, prefix).create(conn)
     state = _state(prefix)
-    settings = ", ".join(f"'{name}': current_setting('{name}')::VARCHAR" for name in _BINDING_SETTINGS)
+    named = ", ".join(f"'{name}': current_setting('{name}')::VARCHAR" for name in _BINDING_SETTINGS)
+    settings = f"to_json({{{named}}})"
     for macro in (
         f"cq_estimate(query, {_COUNT_PARAMETERS}) AS {prefix}cq_value(query, {_COUNT_OPTIONS}, {state})",
         # The subquery keeps DuckDB from calling the function once for each field.
@@ -68,7 +73,9 @@ def register(conn: duckdb.DuckDBPyConnection | None = None) -> None:
         f"SELECT found.* FROM (SELECT {prefix}cq_interval(query, {_COUNT_OPTIONS}, {state}) AS found)",
         f"cq_explain(query) AS {prefix}cq_plan(query, {state})",
         f"cq_sample(query, {_SAMPLE_PARAMETERS}) AS TABLE "
-        f"FROM query({prefix}cq_select(query, {_SAMPLE_OPTIONS}, to_json({{{settings}}})))",
+        f"FROM query({prefix}cq_select('cq_sample', query, {_SAMPLE_OPTIONS}, {settings}))",
+        f"cq_aggregates(query, {_AGGREGATE_PARAMETERS}) AS TABLE "
+        f"FROM query({prefix}cq_select('cq_aggregates', query, {_AGGREGATE_OPTIONS}, {settings}))",
     ):
         conn.execute(f"CREATE OR REPLACE TEMP MACRO {macro}").fetchall()
 
@@ -90,8 +97,8 @@ class _Functions:
             (self.value, 3, "HUGEINT"),
             (self.interval, 3, _BOUNDS),
             (self.plan, 2, "VARCHAR"),
-            (self.select, 3, "VARCHAR"),
-            (self.rows, 4, "VARCHAR[][]"),
+            (self.select, 4, "VARCHAR"),
+            (self.rows, 5, "VARCHAR[][]"),
         ]
         for function, arity, result in functions:
             conn.create_function(
@@ -129,40 +136,48 @@ class _Functions:
         with self._conn.cursor() as cursor, like_caller(cursor, sql, json.loads(state)):
             return str(cqest.explain(sql, cursor))
 
-    def select(self, sql: str | None, options: str, settings: str) -> str:
-        """Runs when DuckDB binds `cq_sample`: a query with the sample's columns, which calls `rows`."""
+    def select(self, macro: str, sql: str | None, options: str, settings: str) -> str:
+        """Runs when DuckDB binds the table `macro`: a query with its columns, which calls `rows`."""
         if sql is None:
-            raise ValueError("cq_sample needs the text of a query, not NULL")
+            raise ValueError(f"{macro} needs the text of a query, not NULL")
         with self._conn.cursor() as cursor:
             copy_settings(cursor, json.loads(settings))
             try:
-                columns = _columns(cursor, sql, cqest.sample_answers(sql, cursor, 0, progress=False))
+                if macro == "cq_sample":
+                    columns = _columns(cursor, sql, cqest.sample_answers(sql, cursor, 0, progress=False))
+                else:
+                    columns = _aggregate_columns(cursor, sql)
             except QueryError as error:
                 if "does not exist" not in str(error):
                     raise
                 raise QueryError(
-                    f"{error}\nIf it is TEMP, registered or uncommitted, cq_sample cannot see it; "
-                    + USE_PYTHON
+                    f"{error}\nIf it is TEMP, registered or uncommitted, {macro} cannot see it; " + USE_PYTHON
                 ) from None
         outputs = ", ".join(
             f"cells[{position}]::{kind} AS {identifier(name)}"
             for position, (name, kind) in enumerate(columns, 1)
         )
-        arguments = ", ".join([*map(literal, (sql, options, json.dumps(columns))), _state(self._prefix)])
+        arguments = ", ".join(
+            [*map(literal, (macro, sql, options, json.dumps(columns))), _state(self._prefix)]
+        )
         return f"SELECT {outputs} FROM (SELECT unnest({self._prefix}cq_rows({arguments})) AS cells)"
 
-    def rows(self, sql: str, options: str, bound: str, state: str) -> list[list[str | None]]:
-        """Runs at each execution: the sample as text, which DuckDB casts back to each column's type."""
+    def rows(self, macro: str, sql: str, options: str, bound: str, state: str) -> list[list[str | None]]:
+        """Runs at each execution: the rows as text, which DuckDB casts back to each column's type."""
         with self._conn.cursor() as cursor, like_caller(cursor, sql, json.loads(state)):
-            sample = cqest.sample_answers(sql, cursor, **json.loads(options))
-            columns = _columns(cursor, sql, sample)
+            if macro == "cq_sample":
+                table = cqest.sample_answers(sql, cursor, **json.loads(options))
+                columns = _columns(cursor, sql, table)
+            else:
+                table = flat_table(cqest.estimate_aggregates(sql, cursor, **json.loads(options)))
+                columns = _aggregate_columns(cursor, sql)
             if columns != json.loads(bound):
                 raise UnsupportedError(
                     "the query's columns depend on a TEMP view, a variable or a table that has changed, "
-                    f"which cq_sample cannot see when DuckDB binds it; {USE_PYTHON}"
+                    f"which {macro} cannot see when DuckDB binds it; {USE_PYTHON}"
                 )
             cells = ", ".join(f"c{position}::{kind}::VARCHAR" for position, (_, kind) in enumerate(columns))
-            return _by_position(cursor, sample).select(f"[{cells}]").to_arrow_table().column(0).to_pylist()
+            return _by_position(cursor, table).select(f"[{cells}]").to_arrow_table().column(0).to_pylist()
 
     def _estimate(self, sql: str, options: str, state: str) -> cqest.Estimate:
         with self._conn.cursor() as cursor, like_caller(cursor, sql, json.loads(state)):
@@ -191,12 +206,31 @@ def _columns(cursor: duckdb.DuckDBPyConnection, sql: str, sample: pa.Table) -> l
     if query.columns == sample.column_names:  # They differ for an aggregate, whose input is sampled.
         pairs = zip(query.types, kinds, strict=True)
         kinds = [own if _LOST_IN_ARROW & _parts(own) else arrow for own, arrow in pairs]
-    for name, kind in zip(sample.column_names, kinds, strict=True):
+    return _as_text("cq_sample", sample.column_names, kinds)
+
+
+def _aggregate_columns(cursor: duckdb.DuckDBPyConnection, sql: str) -> list[list[str]]:
+    """They do not depend on the data, so a number is a DOUBLE even where it turns out exact."""
+    from cqest.backends.duckdb import open_session  # `register` need not wait for these to load.
+    from cqest.backends.duckdb.aggregates import Aggregator
+    from cqest.sql.aggregates.columns import is_number
+
+    with open_session(cursor, Control()) as session:
+        query = Aggregator(session).translate(sql, None)
+    kinds = cursor.sql(sql).types
+    for at in query.aggregated:
+        kinds[at] = duckdb.sqltype("DOUBLE") if is_number(query.columns[at][1]) else kinds[at]
+        kinds += [kinds[at]] * 2
+    return _as_text("cq_aggregates", flat_names([name for name, _ in query.columns], query.aggregated), kinds)
+
+
+def _as_text(macro: str, names: list[str], kinds: list[DuckDBPyType]) -> list[list[str]]:
+    for name, kind in zip(names, kinds, strict=True):
         if _LOST_IN_TEXT & _parts(kind):
             raise UnsupportedError(
-                f"cq_sample cannot return {identifier(name)} as {kind}; cast it, or {USE_PYTHON}"
+                f"{macro} cannot return {identifier(name)} as {kind}; cast it, or {USE_PYTHON}"
             )
-    return [[name, str(kind)] for name, kind in zip(sample.column_names, kinds, strict=True)]
+    return [[name, str(kind)] for name, kind in zip(names, kinds, strict=True)]
 
 
 def _parts(type_: DuckDBPyType) -> set[str]:

@@ -1,0 +1,1 @@
+"""Aggregates: their speed beside DuckDB, their agreement with it, and how often their intervals miss."""

@@ -1,0 +1,1 @@
+"""Computes the cells of an aggregate query for each group: exactly, by least ranks, or by the walk."""

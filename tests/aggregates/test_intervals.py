@@ -1,0 +1,104 @@
+import math
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+
+import cqest
+from benchmarks.aggregates import coverage
+from benchmarks.workloads import path
+from cqest.counting.least_ranks import counts_between, ranks_needed
+from cqest.execution.aggregates import solver, trials
+from cqest.execution.aggregates.cells import Cells
+from cqest.runtime.control import OutOfTime
+from tests.aggregates.generator import difference, estimating, rows_of
+
+CYCLES = f"{path(3)} AND e3.dst = e1.src"
+
+
+@pytest.fixture
+def tables(conn):
+    coverage.create_tables(conn)
+    return conn
+
+
+def misses(conn, case, seeds):
+    """The shares of the cells that were estimated, that missed their interval, and that missed epsilon."""
+    return np.mean(list(coverage.outcomes(conn, case, range(seeds), 0.2, 0.1)), axis=(0, 2))
+
+
+@pytest.mark.parametrize("case", coverage.CASES, ids=lambda case: case[0])
+def test_intervals_hold_on_heavy_tails_and_mixed_signs(tables, case):
+    estimated, *missed = misses(tables, case, 8)
+    assert estimated > 0.2 and max(missed) <= 0.125
+
+
+def test_a_walk_that_ignored_its_steering_would_fail(tables):
+    add = trials.Totals.add
+    with patch.object(trials.Totals, "add", lambda self, g, x, *rest: add(self, g, np.ceil(x), *rest)):
+        assert misses(tables, coverage.CASES[1], 4)[1] == 1
+
+
+@pytest.mark.parametrize("count", [130, 400, 10**6])
+def test_the_interval_from_least_ranks_has_its_level_and_no_more(count):
+    k = ranks_needed(0.2, 0.1)
+    ranks = np.random.default_rng(0).beta(k, count - k + 1, 20_000)
+    low, high = counts_between(ranks, k, 10**7, 0.2, 0.1)
+    assert 0.05 < np.mean((count < low) | (count > high)) < 0.105
+    assert (0.8 * high <= 1.2 * low).all()
+
+
+@pytest.mark.parametrize(
+    "clauses",
+    ["HAVING n >= 100", "ORDER BY n DESC, 1 LIMIT 2", "HAVING n / 2 < 20 ORDER BY -n, 1 LIMIT 2 OFFSET 1"],
+)
+def test_groups_that_intervals_leave_undecided_are_computed_exactly(tables, clauses):
+    sql = f"SELECT least(e1.src // 6, 8), count(*) AS n {CYCLES} GROUP BY 1 {clauses}"
+    with estimating(), patch.object(Cells, "settle", autospec=True, side_effect=Cells.settle) as settle:
+        for seed in range(3):
+            fault, found = difference(tables, sql, 1, epsilon=0.5, delta=0.001, seed=seed)
+            assert fault is None and found.complete and not found.exact
+    assert settle.called and all(len(call.args[1]) < 9 for call in settle.call_args_list)
+
+
+def test_a_seed_gives_the_same_on_any_threads(tables):
+    results = []
+    for threads in (1, 3):
+        tables.execute(f"SET threads = {threads}")
+        with estimating():
+            results.append(
+                cqest.estimate_aggregates(
+                    "SELECT side, avg(signed) FROM pairs GROUP BY 1", tables, seed=4, epsilon=0.2
+                )
+            )
+    assert results[0].value.equals(results[1].value) and not results[0].low.equals(results[0].high)
+
+
+def test_nan_and_infinities_spoil_only_their_own_groups(tables):
+    tables.execute("UPDATE vertex SET heavy = 'inf' WHERE id = 2")
+    with estimating():
+        fault, found = difference(
+            tables, "SELECT side, sum(heavy) FROM pairs GROUP BY 1", 1, epsilon=0.2, seed=0
+        )
+    (_, infinite), (_, low) = rows_of(found.low)
+    assert fault is None and infinite == math.inf and low < rows_of(found.high)[1][1] < math.inf
+
+
+def test_a_timeout_returns_the_wider_intervals(tables):
+    def never(self, cell, aim, feed, budget):
+        if feed in tried:
+            raise OutOfTime("no time")
+        tried.append(feed)
+
+    tried, sql = [], f"SELECT e1.src // 40, sum(e2.src) {CYCLES} GROUP BY 1 ORDER BY 1"
+    with (
+        estimating(),
+        patch.object(solver.Solver, "_within", never),
+        pytest.warns(cqest.CqestWarning, match="no time"),
+    ):
+        found = cqest.estimate_aggregates(sql, tables, epsilon=0.001, seed=0)
+    assert not found.converged and "NOT converged" in str(found)
+    for truth, low, high in zip(
+        tables.sql(sql).fetchall(), rows_of(found.low), rows_of(found.high), strict=True
+    ):
+        assert low[1] < truth[1] < high[1]
