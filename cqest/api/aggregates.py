@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import pyarrow as pa
 
 from cqest.api.groups import Computed, EngineIsQuicker, Grouping
 from cqest.api.queries import Connection, Parameters, Sql
 from cqest.backends.duckdb import FailedOnData, Session, open_session
 from cqest.backends.duckdb.aggregates import Aggregator
-from cqest.model import costs
 from cqest.model.aggregates import Aggregates
 from cqest.model.aggregation import AggregateQuery
 from cqest.model.errors import LimitError, UnsupportedError, WrongGuess, warn
@@ -17,7 +18,7 @@ from cqest.planning.planner import outline
 from cqest.runtime.control import Control, OutOfTime, controlled
 
 _LEAST_PATIENCE = 0.5
-_SECONDS_A_STEP = 5e-9
+_SECONDS_A_JOINED_ROW = 50e-9
 
 
 def estimate_aggregates(
@@ -95,55 +96,50 @@ def _by_quickest_way(
     sql: Sql, conn: Connection, params: Parameters, options: Options, control: Control
 ) -> tuple[AggregateQuery, Computed | pa.Table]:
     """Each attempt has a snapshot of its own, since a failure ends one."""
-    reason, trusting = "", True
+    reason, glancing, trusting = "", True, True
     while True:
         with open_session(conn, control) as session:
-            query = Aggregator(session).translate(sql, params)
-            if reason or (aggregation := query.with_parameters) is None:
-                return query, _in_engine(session, query, reason or query.reason)
-            try:
-                return query, Grouping(session, aggregation, options, trusting=trusting).compute()
-            except EngineIsQuicker as guess:
-                is_sum = outline(aggregation.query, answers=False).is_one_sum
-                if (table := _on_trust(session, query, guess, is_sum)) is not None:
-                    return query, table
-                trusting = False
-            except OutOfTime:
-                raise
-            except LimitError as error:
-                if session.in_users_transaction:  # Running out of memory would abort it.
-                    raise
-                reason = f"this limit: {error}"
-            except FailedOnData:
-                reason = "an expression that fails on some rows of its tables"
-            except (WrongGuess, UnsupportedError) as error:
-                reason = str(error)
+            may_stop = not session.in_users_transaction  # Stopping a statement might abort it.
+            query = Aggregator(session).translate(sql, params, glancing=glancing and may_stop)
+            glancing, patience = False, query.patience
+            if not reason and (aggregation := query.with_parameters):
+                try:
+                    return query, Grouping(session, aggregation, options, trusting=trusting).compute()
+                except EngineIsQuicker as guess:
+                    query, trusting = replace(query, reason=str(guess)), False
+                    # A plain sum is exact either way, so the clock has no bearing on its result.
+                    if may_stop and guess.cap and outline(aggregation.query, answers=False).is_one_sum:
+                        patience = _LEAST_PATIENCE + guess.cap * _SECONDS_A_JOINED_ROW
+                except (LimitError, FailedOnData, WrongGuess, UnsupportedError) as error:
+                    reason = _reason_to_give_up(error, session)
+                    continue
+            if (table := _in_engine(session, query, reason or query.reason, patience)) is not None:
+                return query, table
 
 
-def _on_trust(
-    session: Session, query: AggregateQuery, guess: EngineIsQuicker, is_sum: bool
+def _reason_to_give_up(error: Exception, session: Session) -> str:
+    """Not in the user's transaction over memory: if the engine ran out too, it would abort that."""
+    if isinstance(error, OutOfTime) or (isinstance(error, LimitError) and session.in_users_transaction):
+        raise error
+    if isinstance(error, FailedOnData):
+        return "an expression that fails on some rows of its tables"
+    return f"this limit: {error}" if isinstance(error, LimitError) else str(error) or "a guess at a size"
+
+
+def _in_engine(
+    session: Session, query: AggregateQuery, reason: str, patience: float | None
 ) -> pa.Table | None:
-    """None if the engine takes far longer than it should.
-
-    Only a plain sum is stopped. It is exact either way, so the clock has no bearing on the result.
-    """
+    """None if it takes more than `patience` seconds, and there is time left for another way."""
     control, timeout = session.control, session.control.timeout
-    patience = control.elapsed + _LEAST_PATIENCE + guess.cap * costs.ENGINE_JOIN_WORK * _SECONDS_A_STEP
-    if not (guess.cap and is_sum) or (timeout is not None and timeout < 2 * patience):
-        return _in_engine(session, query, str(guess))
-    control.timeout = patience
-    try:
-        return Aggregator(session).run_whole(query)
-    except OutOfTime:
-        return None
-    finally:
-        control.timeout = timeout
-
-
-def _in_engine(session: Session, query: AggregateQuery, reason: str) -> pa.Table:
-    session.control.report("running the query")
-    session.control.suspect = ""
+    control.report("running the query")
+    control.suspect = ""
+    if patience and (timeout is None or 2 * (control.elapsed + patience) < timeout):
+        control.timeout = control.elapsed + patience
     try:
         return Aggregator(session).run_whole(query)
     except LimitError as error:
+        if isinstance(error, OutOfTime) and control.timeout != timeout:
+            return None
         raise type(error)(f"{error}. DuckDB had to run the whole query, because of {reason}") from None
+    finally:
+        control.timeout = timeout

@@ -114,6 +114,7 @@ class Aggregation:
 class AggregateQuery:
     """The engine can run `text`. It must, for this `reason`, if there is no `aggregation`.
 
+    With `patience`, the reason is a guess, which is wrong if the engine takes more than so many seconds.
     `aggregated` has the places of the outputs that hold an aggregate.
     """
 
@@ -122,6 +123,7 @@ class AggregateQuery:
     aggregated: tuple[int, ...]
     aggregation: Aggregation | None
     reason: str = ""
+    patience: float | None = None
     parameters: Mapping[str, object] = field(default_factory=dict)
 
     @property

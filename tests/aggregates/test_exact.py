@@ -9,6 +9,7 @@ import cqest
 from benchmarks.workloads import path
 from cqest.api import aggregates as driver
 from cqest.api.groups import EngineIsQuicker
+from cqest.backends.duckdb import glance
 from cqest.model import costs
 from tests.aggregates.generator import create_tables, difference, rows_of, whole_runs
 
@@ -127,6 +128,19 @@ def test_duckdb_runs_a_many_to_one_join_unless_that_guess_was_wrong(conn):
     )
     with patch.multiple(driver, Grouping=misled, _LEAST_PATIENCE=0.01):
         assert rows_of(cqest.estimate_aggregates(sql, conn).value) == [(3 * 59999,)]
+
+
+def test_duckdbs_plan_spares_the_translation_of_large_joins_unless_it_was_wrong(conn):
+    conn.execute("CREATE TABLE f AS SELECT range % 100 AS k, range AS x FROM range(600000)")
+    conn.execute("CREATE TABLE d AS SELECT range AS k, range % 3 AS g FROM range(100)")
+    with whole_runs() as whole, patch.object(glance, "_SECONDS_A_ROW", 1):
+        fault, found = difference(conn, "SELECT g, sum(x * 2) AS s, -s FROM f JOIN d USING (k) GROUP BY g", 1)
+    assert (fault, found._aggregated, whole[0].reason) == (None, (1, 2), "joins that seem not to grow")
+    with pytest.raises(cqest.UnsupportedError, match="volatile"):
+        cqest.estimate_aggregates("SELECT sum(x * random()) FROM f", conn)
+    with whole_runs() as whole, patch.multiple(glance, _GROWTH=1e30, _SECONDS_A_ROW=1e-8):
+        found = cqest.estimate_aggregates("SELECT max(a.x - b.x) FROM f a JOIN f b USING (k)", conn)
+    assert len(whole) == 1 and rows_of(found.value) == [(599900,)]
 
 
 def test_errors_name_their_cause(clique):

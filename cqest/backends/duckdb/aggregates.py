@@ -16,9 +16,11 @@ from cqest.backends.duckdb.comparisons import kinds_in
 from cqest.backends.duckdb.decoding import refuse_changed
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.evaluation import Evaluator
+from cqest.backends.duckdb.glance import at_a_glance
 from cqest.backends.duckdb.loading import Loaded
 from cqest.backends.duckdb.session import Session
 from cqest.backends.duckdb.snapshot import Snapshot
+from cqest.backends.duckdb.validation import by_name
 from cqest.encoding.numbers import DIGITS, as_arrow
 from cqest.model.aggregation import (
     GROUP,
@@ -36,6 +38,7 @@ from cqest.model.errors import QueryError, UnsupportedError
 from cqest.model.query import POSITION
 from cqest.sql import trees
 from cqest.sql.aggregates.translation import translate_aggregates, translate_groups
+from cqest.sql.catalog import Catalog
 from cqest.sql.trees import Tree
 
 _MAY_CHANGE = {exp.DType.UINT128, exp.DType.INTERVAL, exp.DType.TIMETZ}
@@ -50,8 +53,15 @@ class Aggregator:
             raise UnsupportedError("aggregates need a DuckDB connection or an Index")
         self._session = session
 
-    def translate(self, sql: Any, params: Parameters) -> AggregateQuery:
-        return self._translated(sql, params, translate_aggregates)
+    def translate(self, sql: Any, params: Parameters, *, glancing: bool = False) -> AggregateQuery:
+        """If `glancing`, DuckDB's plan may say that there is no need. An index has its own, quicker way."""
+
+        def unless_obvious(text: str, catalog: Catalog) -> AggregateQuery:
+            found = at_a_glance(self._session.snapshot, text, catalog, by_name(params))
+            return found or translate_aggregates(text, catalog)
+
+        glancing &= type(self._session) is Session and isinstance(sql, str)
+        return self._translated(sql, params, unless_obvious if glancing else translate_aggregates)
 
     def translate_groups(self, sql: Any, params: Parameters, *, rows: bool) -> Aggregation | None:
         return self._translated(sql, params, partial(translate_groups, rows=rows)).with_parameters

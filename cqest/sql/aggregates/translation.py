@@ -14,12 +14,14 @@ from cqest.sql.aggregates.select import split_select
 from cqest.sql.binding.environment import Environment
 from cqest.sql.binding.queries import flatten_query, unwrapped
 from cqest.sql.binding.selects import retrying
-from cqest.sql.catalog import Catalog, Effect
+from cqest.sql.catalog import Catalog, Effect, Statement
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
+from cqest.sql.rules.unwrap_aggregates import _column_names as column_names
 from cqest.sql.rules.unwrap_aggregates import unwrap_aggregates
 from cqest.sql.syntax.calls import call_name
 from cqest.sql.syntax.clauses import kind_in_words
+from cqest.sql.syntax.volatility import refuse_volatile
 from cqest.sql.translation import read_statement, remembered
 from cqest.sql.trees import Tree
 
@@ -30,6 +32,16 @@ _MOST_AROUND = 4
 def translate_aggregates(text: str, catalog: Catalog) -> AggregateQuery:
     """`text` must be one query that the engine binds."""
     return remembered(text, catalog, "aggregates", lambda catalog: _translate(text, catalog))
+
+
+def as_it_stands(statement: Statement, catalog: Catalog) -> AggregateQuery | None:
+    """For the engine to run, if the outputs alone show that it is an aggregate query with an exact result."""
+    refuse_volatile(statement, catalog)
+    columns = tuple(column[:2] for column in catalog.columns(statement.text) or ())
+    aggregated = _aggregated(statement.tree, len(columns), Context(catalog))
+    if not aggregated or not statement.calls.isdisjoint(_APPROXIMATE):
+        return None
+    return AggregateQuery(catalog.write(catalog.embedded(statement.text)), columns, aggregated, None)
 
 
 def translate_groups(text: str, catalog: Catalog, *, rows: bool) -> AggregateQuery:
@@ -149,8 +161,9 @@ def _aggregated(query: Tree, outputs: int, context: Context) -> tuple[int, ...]:
         return _aggregated(item, outputs, context)
     found: dict[int, str] = {}
     for place, item in enumerate(query.expressions if len(query.expressions) == outputs else ()):
-        names = {trees.fold(node.name) for node in trees.nodes(item) if type(node) is exp.Column}
-        if Effect.AGGREGATES in context.calls.effects(item) or not names.isdisjoint(found.values()):
+        if Effect.AGGREGATES in context.calls.effects(item) or not column_names(item).isdisjoint(
+            found.values()
+        ):
             found[place] = trees.fold(item.alias)
     return tuple(found)
 
