@@ -2,6 +2,7 @@
 
 python3 scripts/run.py demo
 python3 scripts/run.py test [pytest arguments]
+python3 scripts/run.py spark [pytest arguments]    the tests on a local Spark, which need Java
 python3 scripts/run.py lint
 python3 scripts/run.py docs                        builds the manual as a site, in build/site
 python3 scripts/run.py lowest [pytest arguments]   the tests on the lowest versions allowed, in .venv-lowest
@@ -9,6 +10,7 @@ python3 scripts/run.py lowest [pytest arguments]   the tests on the lowest versi
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import venv
@@ -39,7 +41,7 @@ class Environment:
         stamp = self.folder / "installed.txt"
         wanted = f"{requirement} {digest}"
         installed = stamp.read_text().splitlines() if stamp.exists() and self.python.exists() else []
-        if wanted in installed or f".[dev] {digest}" in installed:
+        if wanted in installed or (f".[dev] {digest}" in installed and "spark" not in requirement):
             return
         print(f"Installing cqest into {self.folder} ...", file=sys.stderr, flush=True)
         if not self._has_pip():
@@ -50,7 +52,7 @@ class Environment:
         self.run_module(
             "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", requirement, *pins
         )
-        stamp.write_text(wanted + "\n")
+        stamp.write_text("\n".join([*(line for line in installed if line.endswith(digest)), wanted, ""]))
 
     def _has_pip(self) -> bool:
         return (
@@ -60,11 +62,12 @@ class Environment:
 
 
 def lowest_versions() -> list[str]:
-    """Each requirement that has a lower bound, pinned to it."""
+    """Each requirement of the tests that has a lower bound, pinned to it."""
     import tomllib  # An older Python must get as far as the message in `main`.
 
     project = tomllib.loads(PROJECT.read_text(encoding="utf-8"))["project"]
-    groups = [project["dependencies"], *project["optional-dependencies"].values()]
+    extras = (group for name, group in project["optional-dependencies"].items() if name != "spark")
+    groups = [project["dependencies"], *extras]
     return [line.partition(",")[0].replace(">=", "==") for group in groups for line in group if ">=" in line]
 
 
@@ -79,6 +82,11 @@ def main() -> None:
     elif command == "test":
         environment.install(".[dev]")
         environment.run_module("pytest", *IN_PARALLEL, *arguments)
+    elif command == "spark":
+        if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
+            sys.exit("Spark needs Java 17 or 21. On Debian and Ubuntu, install default-jre-headless.")
+        environment.install(".[dev,spark]")
+        environment.run_module("pytest", "--spark", "tests/spark", *arguments)
     elif command == "lowest":
         if sys.version_info >= (3, 13):
             sys.exit("The lowest versions have no wheels for this Python; use 3.11 or 3.12.")

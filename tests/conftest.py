@@ -1,8 +1,20 @@
+from collections import Counter
+
 import duckdb
 import pytest
 from typer.testing import CliRunner
 
 from cqest.cli.program import app
+
+
+def pytest_addoption(parser):
+    parser.addoption("--spark", action="store_true", help="run the tests in tests/spark, which start a JVM")
+
+
+def pytest_terminal_summary(terminalreporter):
+    reasons = Counter(report.longrepr[2] for report in terminalreporter.stats.get("skipped", ()))
+    for reason, count in reasons.items():
+        terminalreporter.write_line(f"{reason} ({count})")
 
 
 @pytest.fixture

@@ -8,8 +8,10 @@ import pyarrow as pa
 
 from cqest.api.groups import Computed, EngineIsQuicker, Grouping
 from cqest.api.queries import Connection, Parameters, Sql
-from cqest.backends.duckdb import FailedOnData, Session, open_session
+from cqest.api.sessions import open_session
 from cqest.backends.duckdb.aggregates import Aggregator
+from cqest.backends.failures import FailedOnData
+from cqest.backends.session import Session
 from cqest.model.aggregates import Aggregates
 from cqest.model.aggregation import AggregateQuery
 from cqest.model.errors import LimitError, UnsupportedError, WrongGuess, warn

@@ -12,8 +12,9 @@ import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
-from cqest.backends.duckdb import Loaded, Session
+from cqest.backends.coding import Loaded
 from cqest.backends.duckdb.aggregates import Aggregator
+from cqest.backends.session import Session
 from cqest.counting import race
 from cqest.encoding.columns import take
 from cqest.execution.aggregates.arguments import Arguments

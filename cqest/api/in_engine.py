@@ -10,11 +10,11 @@ from typing import TypeVar
 
 import pyarrow as pa
 
-from cqest.backends.duckdb import open_session
+from cqest.api.sessions import Connection, open_session
 from cqest.backends.duckdb.client import Parameters
-from cqest.backends.duckdb.in_engine import DuckDBEngine
-from cqest.backends.duckdb.session import Connection, Session, Sql
+from cqest.backends.duckdb.session import Sql
 from cqest.backends.in_engine.problem import EngineProblem
+from cqest.backends.session import Session
 from cqest.counting import race
 from cqest.model.errors import CqestError, LimitError, QueryError
 from cqest.model.estimate import Estimate
@@ -65,7 +65,7 @@ class InEngine:
                 as_written = partial(session.translate_whole, self.sql, self.params, _REASON, rows=rows)
                 query = session.translate(self.sql, self.params, rows=rows) if first else as_written()
                 self._refuse_if_barred(session, method)
-                engine = DuckDBEngine(session.snapshot, query)
+                engine = session.engine(query)
                 problem = EngineProblem(engine, query, as_written, trials)
                 try:
                     return task(problem, changed(self.control, threads=1))
@@ -75,12 +75,12 @@ class InEngine:
                     failure: CqestError = error.with_traceback(None)
                     if problem.runs_as_written:
                         break
-        raise type(failure)(f"{self.refusal}. Nor could DuckDB go on by itself: {failure}")
+        raise type(failure)(f"{self.refusal}. Nor could {session.engine_name} go on by itself: {failure}")
 
     def _refuse_if_barred(self, session: Session, method: str) -> None:
         if method == "fpras":
-            raise LimitError(f"{self.refusal}. The other methods can continue inside DuckDB")
-        if session.snapshot.in_users_transaction:
+            raise LimitError(f"{self.refusal}. The other methods can continue inside {session.engine_name}")
+        if session.in_users_transaction:
             raise LimitError(
                 f"{self.refusal}. Outside your transaction, which a statement that runs out of memory "
                 "would abort, cqest can continue inside DuckDB"

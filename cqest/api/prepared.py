@@ -9,7 +9,7 @@ from functools import cached_property
 
 import pyarrow as pa
 
-from cqest.backends.duckdb import Loaded
+from cqest.backends.coding import Loaded
 from cqest.counting import race
 from cqest.counting.problem import ExactAnswers, Problem
 from cqest.execution.problem import QueryProblem

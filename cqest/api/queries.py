@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace as changed
-from functools import partial
 from typing import TypeVar
 
 import duckdb
@@ -14,8 +13,9 @@ from sqlglot import exp
 
 from cqest.api.in_engine import InEngine
 from cqest.api.prepared import PreparedQuery
-from cqest.backends.duckdb import FailedOnData, Session, open_session
-from cqest.backends.duckdb.session import Connection
+from cqest.api.sessions import Connection, open_session
+from cqest.backends.failures import FailedOnData
+from cqest.backends.session import Session
 from cqest.counting import race
 from cqest.counting.problem import ExactAnswers
 from cqest.execution.probing import probing
@@ -148,7 +148,7 @@ def explain(
         with open_session(conn, control) as session:
             prepared = _read(session, translate(session, sql, params, rows=False), "auto")
             is_direct = bool(prepared._route.steps) and session.is_direct(prepared._route.query)
-        found = prepared._explain(control)
+        found = changed(prepared._explain(control), engine=session.engine_name)
         return counted_in_engine(found) if is_direct else found
 
     with controlled(Options(timeout=timeout, progress=progress)) as control:
@@ -177,7 +177,7 @@ def prepare(
 
 
 def _or_in_engine(attempt: Callable[[Translate], Result], in_engine: Callable[[str], Result]) -> Result:
-    """What does not fit in memory continues inside DuckDB, once the attempt has let go of its arrays."""
+    """What does not fit in memory continues inside the engine, once the attempt has let go of its arrays."""
     try:
         return _or_as_written(attempt)
     except OutOfTime:
@@ -188,13 +188,13 @@ def _or_in_engine(attempt: Callable[[Translate], Result], in_engine: Callable[[s
 
 
 def _or_as_written(attempt: Callable[[Translate], Result]) -> Result:
-    """If an expression fails on a row, DuckDB runs the whole query: its joins may keep that row away."""
+    """If an expression fails on a row, the engine runs the whole query: its joins may keep that row away."""
     try:
-        return attempt(Session.translate)
+        return attempt(_translate)
     except FailedOnData as error:
         first = error
     try:
-        return attempt(partial(Session.translate_whole, reason=_FAILS_ON_SOME_ROWS))
+        return attempt(_translate_whole)
     except CqestError:
         if first.explained:
             raise first from None
@@ -219,6 +219,14 @@ def _read(session: Session, query: Query, method: str, *, late: bool = False) ->
 
     session.control.report("reading the tables")
     return _by_first_route(session, query, method, read)
+
+
+def _translate(session: Session, sql: Sql, params: Parameters, *, rows: bool) -> Query:
+    return session.translate(sql, params, rows=rows)
+
+
+def _translate_whole(session: Session, sql: Sql, params: Parameters, *, rows: bool) -> Query:
+    return session.translate_whole(sql, params, _FAILS_ON_SOME_ROWS, rows=rows)
 
 
 def _translate_as_whole_joins(session: Session, sql: Sql, params: Parameters, *, rows: bool) -> Query:

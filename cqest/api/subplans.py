@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from cqest.api.queries import Connection, Parameters, Sql
-from cqest.backends.duckdb import open_session
+from cqest.api.queries import Parameters, Sql
+from cqest.api.sessions import Connection, open_session
 from cqest.counting import race
 from cqest.execution.subjoins import SubJoins
 from cqest.model.estimate import Estimate

@@ -122,7 +122,7 @@ def _facts(plan: Plan) -> list[tuple[str, str]]:
         ("Method", f"{plan.method}: {plan.reason}"),
         ("Width", str(plan.width)),
         *(("In full", fallback) for fallback in plan.fallbacks),
-        *(("DuckDB", step) for step in plan.pushdown),
+        *((plan.engine, step) for step in plan.pushdown),
     ]
 
 

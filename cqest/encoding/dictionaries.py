@@ -72,6 +72,13 @@ def encode(
     return Dictionary(max(1, size + any(mask is not None for mask in nulls)), codes, nulls)
 
 
+def rank_by_bytes(values: pa.Table) -> Codes:
+    """A `Rank` in Arrow's order, for values that differ and are not NULL."""
+    import pyarrow.compute as pc
+
+    return _inverse(pc.sort_indices(values.column(0)).to_numpy())
+
+
 def _encode_integers(
     columns: list[IntegerColumn], control: Control, part: str, ranked: bool
 ) -> tuple[int, list[Codes]]:
@@ -147,9 +154,7 @@ def _encode_values(
             return len(values), places
         field = field.with_type(hashable)
     if by_bytes and hashable is not None and len(values) < _MANY_VALUES:
-        import pyarrow.compute as pc
-
-        ranks = _inverse(pc.sort_indices(values).to_numpy())
+        ranks = rank_by_bytes(pa.table([values], ["value"]))
     else:
         ranks = rank(pa.table([values], schema=pa.schema([field])))
     return int(ranks.max(initial=-1)) + 1, _look_up(ranks, places, control)

@@ -171,7 +171,7 @@ class QueryProblem:
         names = ", ".join(table.name for table in self.plan.branches[index].query.tables)
         raise LimitError(
             f"the bags that join {names} need more than {budget.rows:,.0f} rows, which is all "
-            "that fits in memory; use method='auto' with epsilon > 0, or raise DuckDB's memory_limit"
+            f"that fits in memory; use method='auto' with epsilon > 0, or raise {self.control.ledger.setting}"
         )
 
     def _union(self) -> list[UnionBranch]:

@@ -121,6 +121,7 @@ CACHED_GROUPS = 20_000  # in groups: up to here the engine groups rows faster th
 SUM_ROW_WORK = 15  # a row of dense integers that is exported and summed
 EXPORT_ROW_WORK = 40  # a row of other keys that is exported, coded and summed
 INDEX_ROW_WORK = 100  # a row that is exported, ranked and indexed
+COLLECT_ROW_WORK = 100  # a row that Spark sends to its driver
 ENGINE_PROBE_WORK = 8  # a row that the engine tests against a small table
 ENGINE_JOIN_WORK = 10  # a row of a join in the engine
 ENGINE_BUILD_WORK = 60  # a row of a hash table there

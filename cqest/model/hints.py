@@ -15,6 +15,9 @@ from cqest.model.query import Atom
 if TYPE_CHECKING:
     from sqlglot import exp
 
+SKETCH_BUCKETS = 256
+"""A degree's relative error is about sqrt(2 / SKETCH_BUCKETS)."""
+
 
 @dataclass(frozen=True)
 class Extent:
@@ -43,9 +46,23 @@ class Spread:
     rows: int
     degree: float
 
+    @classmethod
+    def of_sketch(cls, rows: int, squares: int) -> Spread:
+        """`squares` sums the squared counts of the hashed keys' buckets, whose variance tells the degrees.
+
+        That is the sketch of Alon, Matias and Szegedy. Unlike a sample, it cannot miss one frequent key.
+        """
+        pairs = (SKETCH_BUCKETS * squares - rows**2) / (SKETCH_BUCKETS - 1)
+        return cls(rows, max(1, pairs / rows) if rows else 1)
+
 
 class Hints(Protocol):
     """About the atoms of one query."""
+
+    least_row_work: int
+    """What any row costs that leaves the engine."""
+
+    memory_setting: str
 
     @property
     def may_read_twice(self) -> bool:
@@ -53,7 +70,7 @@ class Hints(Protocol):
 
     @property
     def most_rows(self) -> float:
-        """A bound on the sum of the distinct sources' extents, for which nothing is read. It may be inf."""
+        """A bound on the sum of the distinct sources' extents, the cheapest that there is. It may be inf."""
 
     @property
     def recent_rows(self) -> float:

@@ -46,6 +46,7 @@ class Plan(Shown):
             by the data, so it may be narrower than `width`, with checks, or wider, where the bags are small.
         fallbacks: Each part that the engine runs in full, and why.
         pushdown: What else the engine does because that is cheaper, and why.
+        engine: "DuckDB" or "Spark".
 
     Examples:
         >>> import cqest
@@ -61,6 +62,7 @@ class Plan(Shown):
     branches: tuple[PlanBranch, ...]
     fallbacks: tuple[str, ...]
     pushdown: tuple[str, ...] = ()
+    engine: str = "DuckDB"
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, with the trees as nested dicts, ready for JSON."""

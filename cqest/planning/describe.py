@@ -48,7 +48,7 @@ def describe(
 def counted_in_engine(plan: Plan) -> Plan:
     """The same plan, when nothing is left for the kernels."""
     branches = tuple(replace(branch, checks=()) for branch in plan.branches)
-    return replace(plan, method="exact", reason="DuckDB counts the answers itself", branches=branches)
+    return replace(plan, method="exact", reason=f"{plan.engine} counts the answers itself", branches=branches)
 
 
 def only_tested(query: Query | CodedQuery) -> str:

@@ -39,7 +39,9 @@ def describe_in_engine(problem: EngineProblem, refusal: str) -> Plan:
         counted=query.counted,
         width=max(branch.width for branch in branches),
         method="exact" if exact else "walk",
-        reason=f"the work stays inside DuckDB, which spills to disk: {how}. In memory, {refusal}",
+        reason=f"the work stays inside {problem.engine.name}, which spills to disk: {how}. "
+        f"In memory, {refusal}",
+        engine=problem.engine.name,
         branches=branches,
         fallbacks=fallbacks(query),
     )

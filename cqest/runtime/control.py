@@ -6,9 +6,9 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from cqest.model.errors import LimitError
 from cqest.model.options import Options
@@ -42,6 +42,14 @@ class Control:
     ledger: Ledger = field(default_factory=Ledger)
     suspect: str = ""
     """What a timeout adds to its message, about a likely cause."""
+    resources: dict[object, Any] = field(default_factory=dict)
+    at_end: ExitStack = field(default_factory=ExitStack)
+
+    def kept(self, key: object, opening: Callable[[], AbstractContextManager[Result]]) -> Result:
+        """Opened when the call first asks for it, and closed when the call ends."""
+        if key not in self.resources:
+            self.resources[key] = self.at_end.enter_context(opening())
+        return self.resources[key]
 
     @property
     def elapsed(self) -> float:
@@ -89,5 +97,5 @@ class Control:
 @contextmanager
 def controlled(options: Options) -> Iterator[Control]:
     """Start the clock and the progress bar of one call."""
-    with progress_bar(options.progress) as report:
-        yield Control(options.timeout, report=report)
+    with progress_bar(options.progress) as report, ExitStack() as at_end:
+        yield Control(options.timeout, report=report, at_end=at_end)

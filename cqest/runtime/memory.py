@@ -6,12 +6,15 @@ import threading
 
 from cqest.model.errors import LimitError
 
+MEMORY_SETTING = "DuckDB's memory_limit"
+
 
 class Ledger:
     """`held` is the sum of the open accounts, in bytes. Any thread may book on it."""
 
     def __init__(self) -> None:
         self.held = 0
+        self.setting = MEMORY_SETTING
         self._lock = threading.RLock()  # An account may be collected while its thread holds the lock.
 
     def book(self, change: int, limit: float, part: str) -> None:
@@ -25,7 +28,7 @@ class Ledger:
             beside = f" beside the {self.held / 2**20:,.0f} MiB in use" if self.held >= 2**20 else ""
             raise LimitError(
                 f"{part} needs about {size / 2**20:,.0f} MiB{beside}, and the memory limit is "
-                f"{limit / 2**20:,.0f} MiB; raise DuckDB's memory_limit, or ask for less"
+                f"{limit / 2**20:,.0f} MiB; raise {self.setting}, or ask for less"
             )
 
 

@@ -161,6 +161,9 @@ class Catalog(Protocol):
     def is_implicit(self, name: str) -> bool:
         """Whether a bare name may mean something that nothing declares, as `rowid` and `current_date` do."""
 
+    def lists_merged_columns_first(self) -> bool:
+        """Whether `*` starts with the columns that USING merges. Otherwise they keep their places."""
+
     def comparison_type(self, *values: ColumnInfo) -> exp.DataType | None:
         """The type in which the values are compared, or None if that is not certain."""
 
@@ -177,7 +180,9 @@ class Catalog(Protocol):
 class RememberingCatalog:
     """Asks each question once. A translation holds for as long as its `answers` do."""
 
-    _OF_THE_DIALECT_ALONE = frozenset({"write", "fingerprint", "is_implicit", "wider_integer"})
+    _OF_THE_DIALECT_ALONE = frozenset(
+        {"write", "fingerprint", "is_implicit", "lists_merged_columns_first", "wider_integer"}
+    )
 
     def __init__(self, catalog: Catalog) -> None:
         self.answers: dict[tuple[Any, ...], Any] = {}

@@ -1,7 +1,5 @@
 """All talk with DuckDB: from a `Query` to integer codes, and from sampled codes back to rows."""
 
-from cqest.backends.duckdb.failures import FailedOnData
-from cqest.backends.duckdb.loading import Loaded
 from cqest.backends.duckdb.session import Session, open_session
 
-__all__ = ["FailedOnData", "Loaded", "Session", "open_session"]
+__all__ = ["Session", "open_session"]

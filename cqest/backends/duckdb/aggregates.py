@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
+from cqest.backends.coding import Loaded
 from cqest.backends.duckdb import export
 from cqest.backends.duckdb.client import Parameters
 from cqest.backends.duckdb.comparisons import kinds_in
@@ -17,7 +18,6 @@ from cqest.backends.duckdb.decoding import refuse_changed
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.evaluation import Evaluator
 from cqest.backends.duckdb.glance import at_a_glance
-from cqest.backends.duckdb.loading import Loaded
 from cqest.backends.duckdb.session import Session
 from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.backends.duckdb.validation import by_name

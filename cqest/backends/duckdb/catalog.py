@@ -109,6 +109,9 @@ class DuckDBCatalog:
     def function(self, name: str) -> Function:
         return functions.USUAL.get(name) or self._functions.get(name, functions.PLAIN)
 
+    def lists_merged_columns_first(self) -> bool:
+        return False
+
     def comparison_type(self, *values: ColumnInfo) -> exp.DataType | None:
         return comparisons.comparison_type(values, self._describe)
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import duckdb
@@ -16,13 +15,14 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from sqlglot import exp
 
+from cqest.backends import decoding
 from cqest.backends.duckdb import export
 from cqest.backends.duckdb.client import Client, collation
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.failures import FailedOnData, aftermath_of, translated
 from cqest.backends.duckdb.scans import ScanColumn
 from cqest.backends.duckdb.watchdog import HeldCtrlC
-from cqest.encoding.columns import ArrowColumn, take
+from cqest.encoding.columns import take
 from cqest.encoding.representatives import Representatives
 from cqest.model.coded import Codes
 from cqest.model.errors import QueryError
@@ -39,27 +39,8 @@ def evaluates_on(conn: duckdb.DuckDBPyConnection) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
-    """One expression of an atom. `kept` lists the scan's rows that are the atom's, unless all are."""
-
+class Values(decoding.Values):
     column: ScanColumn
-    kept: Codes | None
-
-    @property
-    def field(self) -> pa.Field:
-        assert isinstance(self.column.data, ArrowColumn)
-        return self.column.data.field
-
-    @cached_property
-    def row_bytes(self) -> float:
-        assert isinstance(self.column.data, ArrowColumn)
-        array = self.column.data.array
-        return array.nbytes / max(1, len(array))
-
-    def at(self, rows: NDArray[Any]) -> pa.ChunkedArray:
-        assert isinstance(self.column.data, ArrowColumn)
-        rows, held = rows if self.kept is None else self.kept[rows], self.column.rows
-        return take(self.column.data.array, rows if held is None else np.searchsorted(held, rows))
 
     def restored(self, exported: Tree, *, collated: bool) -> Tree:
         """The expression that gives the values their type again."""

@@ -5,25 +5,11 @@ from __future__ import annotations
 import duckdb
 
 from cqest.backends.duckdb.client import TRANSACTION_ID, Client
+from cqest.backends.failures import FailedOnData
 from cqest.model.errors import CqestError, LimitError, QueryError
 from cqest.runtime.control import OutOfTime
 
 _DATA_ERRORS = ("Conversion Error", "Out of Range Error", "Invalid Input Error", "Not implemented Error")
-
-
-class FailedOnData(QueryError):
-    """An expression failed on some row, which may be no part of the join. No transaction was lost.
-
-    Unless `explained`, the failure was caught by TRY, and DuckDB's message is not known.
-    """
-
-    explained = True
-
-    @classmethod
-    def caught(cls, part: str) -> FailedOnData:
-        error = cls(f"DuckDB fails on some values in {part}; guard the expression with CASE, or use TRY_CAST")
-        error.explained = False
-        return error
 
 
 def aftermath_of(client: Client) -> str:

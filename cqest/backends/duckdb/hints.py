@@ -15,15 +15,13 @@ from sqlglot import exp
 from cqest.backends.duckdb import export
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.snapshot import Snapshot
-from cqest.model.hints import Extent, Key, Spread
+from cqest.model.hints import SKETCH_BUCKETS, Extent, Key, Spread
 from cqest.model.query import ROW, Atom, Query
+from cqest.runtime.memory import MEMORY_SETTING
 from cqest.sql import trees
 from cqest.sql.trees import Tree
 
 Operator = dict[str, Any]
-
-_BUCKETS = 256
-"""A degree's relative error is about sqrt(2 / _BUCKETS)."""
 
 _COUNTED_SCANS = frozenset({"SEQ_SCAN", "PANDAS_SCAN", "PYTHON_ARROW_SCAN"})
 _FILE_SCANS = frozenset({"PARQUET_SCAN", "READ_PARQUET"})
@@ -41,6 +39,9 @@ _seen: WeakKeyDictionary[object, dict[int, _Seen]] = WeakKeyDictionary()
 
 
 class DuckDBHints:
+    least_row_work = 0
+    memory_setting = MEMORY_SETTING
+
     def __init__(self, snapshot: Snapshot, query: Query) -> None:
         self._snapshot, self._parameters = snapshot, query.parameters
         atoms = (atom for branch in query.branches for atom in branch.atoms + branch.absent)
@@ -94,14 +95,9 @@ class DuckDBHints:
         return [None if place is None else found[place] for place in places]
 
     def spreads(self, keys: Sequence[Key]) -> list[Spread]:
-        """The variance of the counts of hashed keys estimates the sum of their squared degrees.
-
-        That is the sketch of Alon, Matias and Szegedy. Unlike a sample, it cannot miss one frequent key.
-        """
         new = [key for key in dict.fromkeys(keys) if key not in self._spreads]
         for key, (rows, squares) in zip(new, self._each(list(map(_sketch, new))), strict=True):
-            pairs = (_BUCKETS * squares - rows**2) / (_BUCKETS - 1) if rows else 0
-            self._spreads[key] = Spread(rows or 0, max(1, pairs / rows) if rows else 1)
+            self._spreads[key] = Spread.of_sketch(rows or 0, squares or 0)
         return [self._spreads[key] for key in keys]
 
     @cached_property
@@ -169,7 +165,9 @@ def _reads_only(condition: Tree, text: str) -> bool:
 def _sketch(key: Key) -> exp.Select:
     """The rows, and the sum of the squared counts of their buckets."""
     buckets = (
-        [export.bucket([trees.column(name, ROW) for name in key.columns], _BUCKETS)] if key.columns else []
+        [export.bucket([trees.column(name, ROW) for name in key.columns], SKETCH_BUCKETS)]
+        if key.columns
+        else []
     )
     counted = trees.aliased(trees.cast(trees.count_rows(), trees.named_type("HUGEINT")), "cq_n")
     counts = trees.select([counted], [key.source], trees.all_of(key.conditions), group=buckets)

@@ -26,6 +26,7 @@ from cqest.sql.trees import Tree
 
 
 class DuckDBDialect:
+    widest = 1 << 110  # The ranks of all branches fit two words.
     ascending = staticmethod(ascending)
     spelling = staticmethod(export.spelling)
     can_group = staticmethod(export.has_one_equality)
@@ -40,6 +41,11 @@ class DuckDBDialect:
     def quotient(self, dividend: Tree, divisor: Tree) -> Tree:
         return trees.call("system.main.divide", dividend, divisor)
 
+    def packed(self, value: Tree, type_: exp.DataType) -> Tree:
+        return value
+
+    unpacked = packed
+
     def hashed(self, values: Sequence[Tree]) -> Tree:
         return trees.call("system.main.hash", *values)
 
@@ -47,10 +53,12 @@ class DuckDBDialect:
 class DuckDBEngine:
     """A statement that fails ends the snapshot. So all later ones raise the same `failure`."""
 
+    name = "DuckDB"
     dialect = DuckDBDialect()
 
     def __init__(self, snapshot: Snapshot, query: Query) -> None:
         self._snapshot, self._query, self.control = snapshot, query, snapshot.control
+        self.row_counts: dict[tuple[Tree, Tree | None], int] = {}
         self.failure: CqestError | None = None
 
     @cached_property

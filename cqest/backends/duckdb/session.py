@@ -1,4 +1,4 @@
-"""The few operations that the rest of cqest needs from a database."""
+"""A `cqest.backends.session.Session` on one snapshot of DuckDB."""
 
 from __future__ import annotations
 
@@ -11,12 +11,14 @@ from functools import partial
 import duckdb
 from sqlglot import exp
 
+from cqest.backends.coding import Loaded
 from cqest.backends.duckdb.catalog import DuckDBCatalog
 from cqest.backends.duckdb.client import Client, Parameters
 from cqest.backends.duckdb.dialect import printed
 from cqest.backends.duckdb.direct_count import count_directly, is_direct
 from cqest.backends.duckdb.hints import DuckDBHints
-from cqest.backends.duckdb.loading import Loaded, load
+from cqest.backends.duckdb.in_engine import DuckDBEngine
+from cqest.backends.duckdb.loading import load
 from cqest.backends.duckdb.relation_query import connection_of, query_of
 from cqest.backends.duckdb.scope import callers_scope
 from cqest.backends.duckdb.snapshot import open_snapshot
@@ -47,7 +49,9 @@ Connection = duckdb.DuckDBPyConnection | SessionSource | None
 def open_session(conn: Connection, control: Control) -> Iterator[Session]:
     """One snapshot of what `conn` sees. Sets `control.memory` and `control.threads` from its settings."""
     if not isinstance(conn, Connection):
-        raise TypeError(f"conn must be a DuckDB connection or None, or an Index, not {type(conn).__name__}")
+        raise TypeError(
+            f"conn must be a DuckDB connection or None, an Index or a SparkSession, not {type(conn).__name__}"
+        )
     with ExitStack() as opened:
         yield (
             conn._session(control, opened)
@@ -57,6 +61,8 @@ def open_session(conn: Connection, control: Control) -> Iterator[Session]:
 
 
 class Session:
+    engine_name = "DuckDB"
+
     def __init__(self, conn: duckdb.DuckDBPyConnection | None, control: Control, opened: ExitStack) -> None:
         self.control = control
         self._opened = opened
@@ -88,6 +94,9 @@ class Session:
 
     def load(self, query: Query, *, ranked: bool = True, late: bool = False) -> Loaded:
         return load(self.snapshot, query, ranked=ranked, late=late)
+
+    def engine(self, query: Query) -> DuckDBEngine:
+        return DuckDBEngine(self.snapshot, query)
 
     def indexed(self, query: Query) -> IndexedQuery | None:
         """The query over orders that are kept, if there are any and its tables are too large to just read."""

@@ -37,8 +37,7 @@ class RowCounts:
     """The rows of each source and filter, counted when first asked for."""
 
     def __init__(self, engine: SqlEngine) -> None:
-        self._engine = engine
-        self._known: dict[tuple[Tree, Tree | None], int] = {}
+        self._engine, self._known = engine, engine.row_counts
 
     def __call__(self, atom: Atom) -> int:
         if (key := (atom.source, atom.filter)) not in self._known:
@@ -64,7 +63,9 @@ class RankedBranch:
         totals = self._totals(self._weights)
         if sum(total[1] for total in totals) >= NARROW_CEILING:
             longest = max(rows(node.relation.atom) for node in plan.root.preorder())
-            self._weights = Weights(engine.dialect.integer_type(wide=True), wide_ceiling(longest))
+            self._weights = Weights(
+                engine.dialect.integer_type(wide=True), wide_ceiling(longest, engine.dialect.widest)
+            )
             totals = self._totals(self._weights)
         self.size, self.joined = (sum(total[column] for total in totals) for column in (1, -1))
         self.has_ranks = self.size < self._weights.ceiling

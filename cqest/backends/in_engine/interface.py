@@ -9,12 +9,16 @@ from typing import Any, Protocol
 import pyarrow as pa
 from sqlglot import exp
 
+from cqest.model.errors import CqestError
 from cqest.runtime.control import Control
 from cqest.sql.trees import Tree
 
 
 class Dialect(Protocol):
     """The expressions and the facts about types in which engines differ."""
+
+    widest: int
+    """The largest weight that `quotient` takes."""
 
     def integer_type(self, *, wide: bool) -> exp.DataType:
         """Signed integers of 64 bits, or if `wide` of 38 digits."""
@@ -34,6 +38,11 @@ class Dialect(Protocol):
     def spelling(self, value: Tree) -> Tree:
         """An expression that tells apart values that are equal but not identical."""
 
+    def packed(self, value: Tree, type_: exp.DataType) -> Tree:
+        """A field in a form that can be hashed and sorted, and that GROUP BY leaves as it is."""
+
+    def unpacked(self, value: Tree, type_: exp.DataType) -> Tree: ...
+
     def can_group(self, type_: exp.DataType) -> bool:
         """Whether joins, GROUP BY, ORDER BY and `hashed` agree on which values are equal."""
 
@@ -42,7 +51,15 @@ class Dialect(Protocol):
 
 
 class SqlEngine(Protocol):
-    """Runs statements on one snapshot, with the query's parameters. `part` names a statement in errors."""
+    """Runs statements with the query's parameters. `part` names a statement in errors."""
+
+    name: str
+
+    failure: CqestError | None
+    """The error of a statement that has failed, unless it ran out of time."""
+
+    row_counts: dict[tuple[Tree, Tree | None], int]
+    """Those of each source and filter that are known so far."""
 
     @property
     def dialect(self) -> Dialect: ...

@@ -112,7 +112,7 @@ class EngineProblem:
     def __init__(
         self, engine: SqlEngine, query: Query, as_written: Callable[[], Query], first_trials: float = 0
     ) -> None:
-        self._engine, self._as_written, self._first_trials = engine, as_written, first_trials
+        self.engine, self._as_written, self._first_trials = engine, as_written, first_trials
         self.rows = RowCounts(engine)
         self._given = query
         self.runs_as_written = False
@@ -157,14 +157,14 @@ class EngineProblem:
                 tables.append(branch.rows(ranks))
                 positions.append(own[places])
         if len(tables) < 2:
-            return tables[0] if tables else self._engine.schema.empty_table()
+            return tables[0] if tables else self.engine.schema.empty_table()
         order = np.argsort(np.concatenate(positions))
         columns = [take(column, order) for column in pa.concat_tables(tables).columns]
-        return pa.Table.from_arrays(columns, schema=self._engine.schema)
+        return pa.Table.from_arrays(columns, schema=self.engine.schema)
 
     @cached_property
     def _planned(self) -> tuple[Query, list[EnginePlan]]:
-        plans = plan_query(self._given, self._engine.dialect, self.rows)
+        plans = plan_query(self._given, self.engine.dialect, self.rows)
         return self.whole if plans is None else (self._given, plans)
 
     @cached_property
@@ -175,7 +175,7 @@ class EngineProblem:
     def whole(self) -> tuple[Query, list[EnginePlan]]:
         self.runs_as_written = True
         query = self._as_written()
-        plans = plan_query(query, self._engine.dialect, self.rows)
+        plans = plan_query(query, self.engine.dialect, self.rows)
         assert plans is not None
         return query, plans
 
@@ -206,4 +206,4 @@ class EngineProblem:
 
     def _ranked(self, plans: Sequence[EnginePlan], label: int) -> RankSpace:
         types = [type_ for _, type_ in self.query.columns]
-        return RankSpace([RankedBranch(self._engine, plan, self.rows, types) for plan in plans], label)
+        return RankSpace([RankedBranch(self.engine, plan, self.rows, types) for plan in plans], label)

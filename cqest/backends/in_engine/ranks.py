@@ -55,7 +55,11 @@ def choose_digit(statement: Statement, draws: Step, rows: Step, key: list[str], 
 
 def outputs(statement: Statement, draws: Step, types: Sequence[exp.DataType]) -> Step:
     """The query's columns, and then the number of the draw."""
-    fields = {FIELD.format(i): value for i, value in statement.plan.from_head.items()}
+    fields = {
+        (name := FIELD.format(i)): statement.plan.from_head.get(i)
+        or statement.dialect.unpacked(draws[name], field.type)
+        for i, field in enumerate(statement.plan.branch.fields)
+    }
     draws = statement.select(draws.take() | fields, draws.table)
     values = map(trees.cast, statement.plan.branch.outputs, types)
     return statement.select(

@@ -107,7 +107,8 @@ class Statement:
     def scan(self, relation: Relation, *, fields: bool = False) -> Step:
         """The relation's rows, repeats included, each with the weight 1."""
         atom = relation.atom
-        own = {FIELD.format(i): self.plan.branch.fields[i].value for i in relation.fields if fields}
+        read = {FIELD.format(i): self.plan.branch.fields[i] for i in relation.fields if fields}
+        own = {name: self.dialect.packed(field.value, field.type) for name, field in read.items()}
         values = {INPUT.format(binding.variable): binding.value for binding in atom.bindings}
         rows = self.select({**values, **own, WEIGHT: self.weights.number(1)}, atom.source, where=atom.filter)
         required = names(binding.variable for binding in atom.bindings if not binding.nullable)

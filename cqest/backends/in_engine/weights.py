@@ -15,9 +15,9 @@ from cqest.sql.trees import Tree
 NARROW_CEILING = 1 << 62
 
 
-def wide_ceiling(rows: int) -> int:
-    """So many weights add up to at most 38 digits, and the ranks of all branches fit two words."""
-    return min((1 << 125) // max(1, rows), 1 << 110)
+def wide_ceiling(rows: int, widest: int) -> int:
+    """So many weights add up to at most 38 digits."""
+    return min((1 << 125) // max(1, rows), widest)
 
 
 def coprime_moduli(most: int) -> Iterator[int]:

@@ -57,6 +57,7 @@ def routes(
     row_work = costs.EXPORT_ROW_WORK if is_sum else costs.INDEX_ROW_WORK
     if is_sum and all(sizes.is_dense(atoms, variable) for atom in atoms for variable in atom.variables):
         row_work = costs.SUM_ROW_WORK
+    row_work = max(row_work, hints.least_row_work)
     parts = [engine_parts(branch, sizes, row_work) if may_guess else [] for branch in query.branches]
     if any(parts):
         yield _route(parts, sizes, row_work, method, rival)
@@ -177,7 +178,7 @@ def _grouped(query: Query, sizes: Sizes, method: str, steps: list[str]) -> Query
             steps += [f"groups {atom.name} by its keys, since they repeat" for atom in aliases]
         elif condition is None and exports.cannot_fit(aliases, sizes, may_merge):
             raise LimitError(
-                f"the keys of {aliases[0].name} do not fit in memory; raise DuckDB's memory_limit"
+                f"the keys of {aliases[0].name} do not fit in memory; raise {sizes.hints.memory_setting}"
             )
 
     def marked(atoms: Sequence[Atom]) -> tuple[Atom, ...]:

@@ -103,6 +103,10 @@ def _join(left: Source, right: Source, chain: Chain, environment: Environment) -
     scope.add(right.scope, without=pairs.values())
     if "RIGHT" in words:
         scope = scope.copy([(name, pairs.get(column, column)) for name, column in scope.star])
+    if pairs and environment.context.catalog.lists_merged_columns_first():
+        merged = list(pairs.values() if "RIGHT" in words else pairs)
+        scope = _starting_with(merged, scope)
+        left = replace(left, scope=_starting_with(merged, left.scope)) if filters else left
     visible = left.scope if filters else scope
     try:
         handle_only(join, ("this", "on", "using", "method", "side", "kind"))
@@ -121,6 +125,11 @@ def _join(left: Source, right: Source, chain: Chain, environment: Environment) -
         if error.culprit:
             raise
         return _run_whole(joined(*chain), visible, environment, error.reason)
+
+
+def _starting_with(first: list[Column], scope: Scope) -> Scope:
+    places = {column: place for place, column in enumerate(first)}
+    return scope.copy(sorted(scope.star, key=lambda named: places.get(named[1], len(first))))
 
 
 def _merged_columns(left: Scope, right: Scope, join: exp.Join) -> dict[Column, Column]:

@@ -183,7 +183,7 @@ def _named(item: exp.Table, path: tuple[str, ...], environment: Environment, usa
 def _view(table: Table, view: View, environment: Environment, usage: Usage) -> list[Block]:
     body = environment.context.catalog.read(view.query)
     if body is None or body.unread:
-        table.fallback = UNREAD
+        table.fallback = body.unread if body else UNREAD
         return [Block((table,))]
     inside = replace(environment, statement=body, ctes=(), home=view.home)
     return _inlined(table, table.source, body.tree, inside, usage)

@@ -11,11 +11,12 @@ from typing import Any
 from sqlglot import exp
 
 from cqest.arrays.types import Codes, Mask
+from cqest.backends.coding import binder
 from cqest.backends.duckdb import export
 from cqest.backends.duckdb.evaluation import Evaluator, Values
 from cqest.backends.duckdb.index.columns import Columns, HeldTable
 from cqest.backends.duckdb.index.conditions import ATOM, Conditions, atoms_read, can_test, implied
-from cqest.backends.duckdb.loading import Loader, binder
+from cqest.backends.duckdb.loading import Loader
 from cqest.backends.duckdb.ranking import Equality
 from cqest.backends.duckdb.scans import Scan
 from cqest.backends.duckdb.snapshot import Snapshot

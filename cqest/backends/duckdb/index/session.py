@@ -11,6 +11,7 @@ from typing import Any, cast
 import duckdb
 from sqlglot import exp
 
+from cqest.backends.coding import Loaded
 from cqest.backends.duckdb.catalog import DuckDBCatalog
 from cqest.backends.duckdb.client import Client, Parameters
 from cqest.backends.duckdb.failures import FailedOnData
@@ -18,7 +19,6 @@ from cqest.backends.duckdb.index.columns import Columns, HeldTable
 from cqest.backends.duckdb.index.loading import HeldLoader, held_tables, indexed
 from cqest.backends.duckdb.index.shapes import Shape, Template, shape_of
 from cqest.backends.duckdb.index.state import State
-from cqest.backends.duckdb.loading import Loaded
 from cqest.backends.duckdb.relation_query import connection_of, query_of
 from cqest.backends.duckdb.session import Session, Sql
 from cqest.backends.duckdb.snapshot import Snapshot, open_snapshot

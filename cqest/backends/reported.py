@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from cqest.backends.duckdb.evaluation import Values
+from cqest.backends.decoding import Values
 from cqest.encoding.columns import take
 from cqest.encoding.numbers import as_numbers
 from cqest.encoding.representatives import Representatives
