@@ -26,7 +26,7 @@ from cqest.model.estimate import Estimate
 from cqest.model.options import Options, flag, whole_number
 from cqest.model.plan import Plan
 from cqest.model.query import Query
-from cqest.planning.describe import counted_in_engine
+from cqest.planning.describe import counted_in_engine, likely_causes, without_searches
 from cqest.planning.planner import outline
 from cqest.planning.routes import Route, as_whole_joins, routes
 from cqest.runtime.control import OutOfTime, controlled
@@ -146,7 +146,7 @@ def explain(
 
     def plan(translate: Translate) -> Plan:
         with open_session(conn, control) as session:
-            prepared = _read(session, translate(session, sql, params, rows=False), "auto")
+            prepared = _read(session, without_searches(translate(session, sql, params, rows=False)), "auto")
             is_direct = bool(prepared._route.steps) and session.is_direct(prepared._route.query)
         found = changed(prepared._explain(control), engine=session.engine_name)
         return counted_in_engine(found) if is_direct else found
@@ -204,6 +204,7 @@ def _or_as_written(attempt: Callable[[Translate], Result]) -> Result:
 def _by_first_route(
     session: Session, query: Query, method: str, attempt: Callable[[Route], Result]
 ) -> Result:
+    session.control.suspect = likely_causes(query)
     memory, in_transaction = session.control.memory, session.in_users_transaction
     for route in routes(
         query, session.hints(query), method=method, memory=memory, in_transaction=in_transaction

@@ -35,6 +35,9 @@ KEYS, KEY = "cq_keys", "cq_k{}"
 POSITION = "cq_c{}"
 """The columns of a source that are named by position."""
 
+TESTED = ", which can only be tested"
+"""Ends the `fallback` of an atom whose filter compares each of its rows with each of another table's."""
+
 Operator = Literal["<", "<=", "<>"]
 
 
@@ -108,6 +111,10 @@ class Atom:
     @property
     def variables(self) -> tuple[int, ...]:
         return tuple(binding.variable for binding in self.bindings)
+
+    @property
+    def searches(self) -> bool:
+        return self.fallback is not None and self.fallback.endswith(TESTED)
 
 
 @dataclass(frozen=True)
@@ -199,12 +206,21 @@ class Conjunction:
 
 
 @dataclass(frozen=True)
+class Written:
+    """A FROM item with a row for each answer, and the engine's joins for it, on their keys alone."""
+
+    source: exp.Expr
+    joins: Query
+
+
+@dataclass(frozen=True)
 class Query:
     """A whole query. Its count is `after_limit` of the number of answers.
 
     `counted` says in words what is counted. `columns` holds the name and type of each column of
     a sample; names may repeat. When rows were asked for, LIMIT and OFFSET are inside an atom instead.
     `decoded` has the places in `Conjunction.reported` whose values are wanted, and not only their codes.
+    A count whose branches repeat its joins, as under an OR or a FULL JOIN, may also run as `written`.
     """
 
     variables: tuple[Variable, ...]
@@ -215,6 +231,7 @@ class Query:
     offset: int = 0
     parameters: Mapping[str, object] = field(default_factory=dict)
     decoded: tuple[int, ...] = ()
+    written: Written | None = None
 
     def after_limit(self, answers: int) -> int:
         rest = max(0, answers - self.offset)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from cqest.hypertree.search import least_width
 from cqest.model.coded import CodedQuery
 from cqest.model.plan import Plan, PlanBranch, PlanNode
-from cqest.model.query import Query
+from cqest.model.query import Atom, Query
 from cqest.planning.eliminate import Elimination
 from cqest.planning.plan import QueryPlan, TreePlan
 from cqest.planning.routes import Route
@@ -17,6 +17,7 @@ from cqest.relations.range_tree import RangeTree
 from cqest.relations.table import Table
 from cqest.relations.tree import JoinTree, is_acyclic
 from cqest.sql import trees
+from cqest.sql.syntax.calls import has_subquery
 
 _SEARCH_STEPS = 200_000
 _RIVAL = "runs the whole join, if too few rows pass its conditions for the walk"
@@ -55,6 +56,23 @@ def only_tested(query: Query | CodedQuery) -> str:
     """A clause to append, which names the conditions that no index serves. It is empty if there are none."""
     texts = dict.fromkeys(p.text for branch in query.branches for p in branch.predicates if not p.narrowed)
     return f"; {' and '.join(texts)} can only be tested, which is slow if few rows pass" if texts else ""
+
+
+def likely_causes(query: Query) -> str:
+    """A clause for the message of a timeout that comes while the tables are read."""
+    return only_tested(query) + "".join(f"; this part is run in full: {part}" for part in fallbacks(query))
+
+
+def without_searches(query: Query) -> Query:
+    """The query to read for a plan alone, which must not take as long as the search that it warns of."""
+
+    def spared(atom: Atom) -> Atom:
+        terms = trees.terms(atom.filter) if atom.searches and atom.filter else []
+        kept = (term for term in terms if not has_subquery(term))
+        return replace(atom, filter=trees.all_of(kept)) if terms else atom
+
+    branches = (replace(branch, atoms=tuple(map(spared, branch.atoms))) for branch in query.branches)
+    return replace(query, branches=tuple(branches))
 
 
 def fallbacks(query: Query) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from itertools import count
 from sqlglot import exp
 
 from cqest.sql import trees
-from cqest.sql.blocks import Column, Expr, Table
+from cqest.sql.blocks import Block, Column, Expr, Table
 from cqest.sql.catalog import Catalog, ColumnInfo
 from cqest.sql.fallback import Fallback
 from cqest.sql.syntax.calls import Calls
@@ -22,12 +22,18 @@ class Context:
     """`unpadded` has, for a column that a LEFT JOIN pads with NULLs, the column that it came from.
 
     `endless` holds the tables that may have no last row. `subqueries` counts those that rules have written.
+
+    `joins` has the blocks of each FROM and WHERE that joins. Flattening `repeats_joins` in branches or in
+    subqueries, and `outdoes_engine` where it finds a key that the engine may not see.
     """
 
     catalog: Catalog
     unpadded: dict[Column, Column] = field(default_factory=dict)
     endless: set[Table] = field(default_factory=set)
     subqueries: int = 0
+    joins: list[list[Block]] = field(default_factory=list)
+    repeats_joins: bool = False
+    outdoes_engine: bool = False
     _bound: dict[Tree, tuple[ColumnInfo, ...] | None] = field(default_factory=dict)
     _numbers: count[int] = field(default_factory=count)
 

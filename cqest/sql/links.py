@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
+from cqest.model.query import TESTED
 from cqest.sql import trees
 from cqest.sql.blocks import (
     COMPARISONS,
@@ -135,7 +136,7 @@ def only_tested(conditions: Iterable[Condition], context: Context) -> str:
     """Why the engine's search for rows that meet these conditions may be slow."""
     parts = (part for c in conditions if len(c.expr.tables) > 1 for part in as_comparisons(c, context))
     texts = [context.in_words(part.expr) for part in parts if not (part.narrowed or as_link(part, context))]
-    return f"a search for matches by {' and '.join(texts) or 'a condition'}, which can only be tested"
+    return f"a search for matches by {' and '.join(texts) or 'a condition'}{TESTED}"
 
 
 def obstacle(condition: Condition, context: Context) -> str | None:

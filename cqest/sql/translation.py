@@ -19,7 +19,7 @@ from cqest.sql.binding.unions import whole_query
 from cqest.sql.catalog import Catalog, ColumnInfo, RememberingCatalog, Statement
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
-from cqest.sql.lowering.query import lower
+from cqest.sql.lowering.query import as_written, lower
 from cqest.sql.rules.inline_queries import with_types
 from cqest.sql.rules.join_through_elements import join_through_elements
 from cqest.sql.rules.stop_at_limit import stop_at_limit
@@ -99,11 +99,13 @@ def _flattened(counted: Counted, columns: tuple[ColumnInfo, ...], environment: E
         blocks = [with_types(b, columns, context) for b in flatten_query(query, environment, Need.ROWS, None)]
         return lower([join_through_elements(b, context) for b in blocks], counted.words, columns, context)
     limit, offset = read_limit(query, context.catalog)
-    blocks = flatten_query(trees.changed(query, limit=None, offset=None), environment, Need.COUNT, None)
+    unlimited = trees.changed(query, limit=None, offset=None)
+    blocks = flatten_query(unlimited, environment, Need.COUNT, None)
     if limit is not None and not query.args.get("order"):
         stop_at_limit(blocks, limit + offset, context)
     blocks = [join_through_elements(block, context) for block in blocks]
-    return replace(lower(blocks, counted.words, (), context), limit=limit, offset=offset)
+    written = as_written(trees.changed(unlimited, order=None), context)
+    return replace(lower(blocks, counted.words, (), context), limit=limit, offset=offset, written=written)
 
 
 def _rows_in_words(statement: Statement) -> str:

@@ -151,6 +151,27 @@ def test_sampled_columns_are_fetched_for_the_drawn_rows(shop, exported, sql):
     assert prepared.sample(10, seed=1).equals(sample)
 
 
+NOTES = "SELECT note, kind FROM fact JOIN item ON fact.item = item.id"
+
+
+@pytest.mark.parametrize(
+    ("sql", "is_written"),
+    [
+        (f"{NOTES} EXCEPT {NOTES} WHERE fact.id % 3 = 0", True),
+        (f"{NOTES} INTERSECT {NOTES} WHERE kind > 2 ORDER BY 1 LIMIT 90000 OFFSET 5", True),
+        (f"{NOTES} EXCEPT ALL {NOTES} WHERE kind > 2", True),
+        ("FROM fact FULL JOIN item ON fact.item = item.id AND kind > 2", True),
+        (f"{NOTES} WHERE fact.id - item.id IN (1000, 6)", True),
+        (f"{NOTES} EXCEPT SELECT a.note, b.item {PAIRS} WHERE b.id < 9000", False),
+        ("FROM fact FULL JOIN item ON fact.item = item.id OR fact.id = item.id", False),
+        ("FROM fact FULL JOIN item ON (fact.item = item.id) IS TRUE", False),
+    ],
+)
+def test_branches_that_repeat_look_ups_run_as_written(shop, sql, is_written):
+    count = cqest.estimate_cardinality(sql, shop, epsilon=0)
+    assert (count.value, steps(shop, sql) == ["runs"]) == (truth(shop, sql), is_written)
+
+
 def test_late_samples_are_uniform_in_uneven_buckets(shop, monkeypatch):
     monkeypatch.setattr(scans, "_BUCKETS", 4)
     shop.execute("CREATE TABLE few AS SELECT 'v' || floor(sqrt(i % 36)) v FROM range(3600) t(i)")

@@ -169,6 +169,10 @@ def test_a_condition_that_can_only_be_tested_is_named(points):
         (fallback,) = cqest.explain(f"FROM p a {search}", points).fallbacks
         assert "hash(a.id, b.id) % 2) = 0, which can only be tested" in fallback
     points.execute("INSERT INTO p (id) FROM range(30000)")
+    rare = "FROM p a, range(300000) n(i) ANTI JOIN range(300000) b(i) ON hash(n.i, b.i) = 1"
+    assert "hash(n.i, b.i) = 1, which can only be tested" in cqest.explain(rare, points).fallbacks[0]
+    with pytest.raises(cqest.LimitError, match=r"hash\(n.i, b.i\) = 1, which can only be tested"):
+        cqest.estimate_cardinality(rare, points, timeout=0.5)
     prepared = cqest.prepare(f"FROM p a JOIN p b ON {tested}", points)
     prepared.estimate()
     with pytest.warns(cqest.CqestWarning, match=r"hash\(a.id, b.id\).* can only be tested"):

@@ -44,7 +44,8 @@ class DuckDBHints:
 
     def __init__(self, snapshot: Snapshot, query: Query) -> None:
         self._snapshot, self._parameters = snapshot, query.parameters
-        atoms = (atom for branch in query.branches for atom in branch.atoms + branch.absent)
+        branches = query.branches + (query.written.joins.branches if query.written else ())
+        atoms = (atom for branch in branches for atom in branch.atoms + branch.absent)
         sources = (atom.padding.table if atom.padding else atom.source for atom in atoms)
         self._sources = list(dict.fromkeys(source for source in sources if type(source) is exp.Table))
         self._spreads: dict[Key, Spread] = {}

@@ -13,7 +13,7 @@ from cqest.model.hints import Hints
 from cqest.model.query import Atom, Conjunction, Query
 from cqest.planning.planner import outline
 from cqest.planning.routes import exports, rewrites
-from cqest.planning.routes.joins import Part, engine_parts
+from cqest.planning.routes.joins import Part, are_lookups, engine_parts
 from cqest.planning.routes.rewrites import whole_members
 from cqest.planning.routes.sizes import Sizes, is_narrow, unpadded
 
@@ -40,6 +40,13 @@ def routes(
     is_sum = _is_sum(query, method)
     is_integer_count = not query.keeps_values and all(sizes.is_integer(v) for a in atoms for v in a.variables)
     least_rows = costs.ROUTED_INTEGER_ROWS if is_integer_count else costs.ROUTED_ROWS
+    # The kernels compare sets of integers faster than the engine does.
+    is_lean = len(query.branches) == 1 and is_integer_count and not is_sum
+    if may_guess and not is_lean and _may_run_as_written(sizes, least_rows):
+        yield Route(
+            rewrites.as_written(query), ("runs the query as written, since its joins seem to be look-ups",)
+        )
+        return
     # A sum is exact by every route, so it alone may go by sizes that are stale or depend on the storage.
     is_small_sum = (
         is_sum
@@ -62,6 +69,13 @@ def routes(
     if any(parts):
         yield _route(parts, sizes, row_work, method, rival)
     yield _route([[]] * len(parts), sizes, row_work, method, rival)
+
+
+def _may_run_as_written(sizes: Sizes, least_rows: int) -> bool:
+    written, hints = sizes.query.written, sizes.hints
+    if written is None or sizes.in_transaction or not hints.may_read_twice or hints.most_rows < least_rows:
+        return False
+    return are_lookups(replace(sizes, query=written.joins))
 
 
 def _is_best_as_written(atoms: Sequence[Atom], sizes: Sizes, is_sum: bool, least_rows: int) -> bool:

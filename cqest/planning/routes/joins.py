@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from cqest.hypertree.join_tree import join_tree
 from cqest.model import costs
+from cqest.model.hints import Key
 from cqest.model.query import Atom, Conjunction
 from cqest.planning.routes.rewrites import checks_of, negations, semi_joined, whole_members
 from cqest.planning.routes.sizes import Sizes, column_of, unpadded
@@ -22,6 +23,7 @@ _SKEW = 2
 _SPARSEST_KEY = 8
 _MOST_UNKNOWN = 2
 _MOST_KEPT = 1 / 4
+_MOST_GROWTH = 4
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,26 @@ def engine_parts(branch: Conjunction, sizes: Sizes, row_work: float) -> list[Par
     else:
         found = []
     return list(filter(None, found if any(found) or branch.absences else [_star(branch, sizes)]))
+
+
+def are_lookups(sizes: Sizes) -> bool:
+    """Whether no branch of a large query seems to multiply its rows. With no cap, each must have hints."""
+    branches = [list(map(unpadded, branch.atoms)) for branch in sizes.query.branches]
+    every = [atom for atoms in branches for atom in atoms]
+    if not all(map(sizes.is_known, every)) or sizes.scanned_rows(every) < costs.ROUTED_ROWS:
+        return False
+    looked_up: list[list[Key]] = []
+    for atoms in branches:
+        root = max(range(len(atoms)), key=lambda index: sizes.rows(atoms[index]))
+        lookups = list(_lookups(atoms, root, range(len(atoms)), sizes))
+        if math.prod(lookup.least for lookup in lookups) > _MOST_GROWTH:
+            return False
+        if not all(_is_measurable(atoms[lookup.index], lookup, sizes) for lookup in lookups):
+            return False
+        looked_up.append([sizes.key(atoms[lookup.index], lookup.key) for lookup in lookups])
+    sizes.hints.spreads([key for keys in looked_up for key in keys])  # In one statement.
+    degrees = ([spread.degree for spread in sizes.hints.spreads(keys)] for keys in looked_up)
+    return all(math.prod(degree for degree in own if degree > _NOISE) <= _MOST_GROWTH for own in degrees)
 
 
 def _sides(branch: Conjunction) -> Iterator[Conjunction]:

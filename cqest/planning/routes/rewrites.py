@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from cqest.model.query import FIELD, INPUT, ROW, Absence, Atom, Binding, Conjunction
+from cqest.model.query import FIELD, INPUT, ROW, Absence, Atom, Binding, Conjunction, Query
 from cqest.sql import trees
 from cqest.sql.statements import Check, Test, joined_rows, variables_of
 
@@ -54,6 +54,12 @@ def fuse(branch: Conjunction, members: Collection[int], cap: int | None) -> Conj
             for index, field in enumerate(branch.fields)
         ),
     )
+
+
+def as_written(query: Query) -> Query:
+    """One atom for a query that is `written`."""
+    assert query.written is not None
+    return replace(query, branches=(Conjunction((Atom("query", query.written.source, None, (), True),), ()),))
 
 
 def whole_members(branch: Conjunction) -> Sequence[int] | None:

@@ -9,7 +9,7 @@ from cqest.sql.binding.environment import Environment, Need
 from cqest.sql.binding.expressions import bind
 from cqest.sql.binding.scope import Scope
 from cqest.sql.binding.stars import column_expansions
-from cqest.sql.blocks import Block, Condition, conditions_in
+from cqest.sql.blocks import EQUALITIES, Block, Condition, conditions_in
 from cqest.sql.fallback import Fallback
 from cqest.sql.rules.hide_semi_joins import SemiJoin, hide_semi_join
 from cqest.sql.rules.in_as_exists import in_as_exists
@@ -42,7 +42,9 @@ def bind_conditions(tree: Tree, scope: Scope, environment: Environment) -> list[
         for column in column_expansions(plain, scope, environment):
             expr = bind(plain, scope, environment, column)
             split = plain_comparisons(expr.tree, context)
-            conditions += [Condition(expr)] if split is expr.tree else conditions_in(split)
+            parts = [Condition(expr)] if split is expr.tree else conditions_in(split)
+            context.outdoes_engine |= split is not expr.tree and any(c.form in EQUALITIES for c in parts)
+            conditions += parts
     return conditions
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from sqlglot import exp
 
+from cqest.model.query import TESTED
 from cqest.sql import trees
 from cqest.sql.binding.environment import Environment
 from cqest.sql.binding.scope import Scope
@@ -112,7 +113,7 @@ def _search_without_key(correlated: Expr, environment: Environment) -> str | Non
     equated = (part.operands for part in ties if part.form in EQUALITIES)
     if not ties or any(not any(side.columns and reads_own(side.tree) for side in pair) for pair in equated):
         return None
-    return f"a subquery on {environment.context.in_words(Expr(all_of(ties)))}, which can only be tested"
+    return f"a subquery on {environment.context.in_words(Expr(all_of(ties)))}{TESTED}"
 
 
 def _column(name: Tree, scope: Scope) -> Tree | None:

@@ -20,7 +20,8 @@ from cqest.sql.rules.factor_disjunctions import factor_disjunctions
 from cqest.sql.rules.group_as_distinct import group_as_distinct
 from cqest.sql.rules.key_by_outputs import key_by_outputs
 from cqest.sql.rules.split_disjunctions import split_disjunctions
-from cqest.sql.syntax.clauses import MODIFIERS, handle_only
+from cqest.sql.syntax.calls import has_subquery
+from cqest.sql.syntax.clauses import MODIFIERS, from_chains, handle_only
 
 Result = TypeVar("Result")
 
@@ -66,8 +67,11 @@ def _flatten(select: exp.Select, environment: Environment, need: Need, outer: Sc
             _ = item.values  # Binding it shows whose aggregate it is.
     if where:
         blocks = apply_where(blocks, where.this, scope, environment)
-    blocks = join_unnested(drop_empty_branches(blocks), items, scope, environment)
+    joined, blocks = blocks, join_unnested(drop_empty_branches(blocks), items, scope, environment)
     blocks = list(map(factor_disjunctions, blocks)) if is_test else split_disjunctions(blocks, as_set)
+    if sum(1 + len(chain.joins) for chain in from_chains(select)) > 1 or (where and has_subquery(where)):
+        context.joins.append(joined)
+        context.repeats_joins |= len(blocks) > 1
 
     needs_outputs = need in (Need.ROWS, Need.VALUE_SET) or (distinct and not is_test)
     outputs = [value for item in items for value in item.values] if needs_outputs else []

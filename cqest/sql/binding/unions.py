@@ -76,6 +76,7 @@ def flatten_except_or_intersect(query: exp.SetOperation, environment: Environmen
     kept = (count_copies if is_all else matching_rows)(left, right, subtracts, context)
     if len(kept) > max(MAX_BRANCHES, len(left)):
         raise Fallback(f"an {kind} that makes more than {MAX_BRANCHES} branches")
+    context.repeats_joins = True
     return kept
 
 

@@ -5,15 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from cqest.model.query import Query, Variable
-from cqest.sql.blocks import Block, Condition, Expr, available
+from sqlglot import exp
+
+from cqest.model.query import ROW, Query, Variable, Written
+from cqest.sql import trees
+from cqest.sql.blocks import EQUALITIES, Block, Condition, Expr, available
 from cqest.sql.catalog import ColumnInfo
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
-from cqest.sql.links import as_comparisons, obstacle
+from cqest.sql.links import as_comparisons, as_link, obstacle
 from cqest.sql.lowering.conjunction import write_conjunction
 from cqest.sql.rules.fuse_tables import fuse_tables
 from cqest.sql.syntax.limits import check_subqueries
+from cqest.sql.trees import Tree
 
 
 def lower(blocks: list[Block], counted: str, columns: Sequence[ColumnInfo], context: Context) -> Query:
@@ -28,6 +32,29 @@ def lower(blocks: list[Block], counted: str, columns: Sequence[ColumnInfo], cont
         block = replace(block, values={}, outputs=block.outputs if columns else ())
         branches.append(write_conjunction(_without_obstacles(block, context), group, variables, context))
     return Query(tuple(variables), tuple(branches), counted, tuple((c.name, c.type) for c in columns))
+
+
+def as_written(query: Tree, context: Context) -> Written | None:
+    """None unless keys bound all that the engine would do. It finds unmatched rows along with the matched."""
+
+    def by_keys(block: Block) -> Block:
+        kept = (c for c in block.conditions if len(c.expr.tables) < 2 or _is_key(c, context))
+        return Block(block.tables, tuple(kept))
+
+    if context.outdoes_engine or not (context.repeats_joins and context.joins):
+        return None
+    matched = [[b for b in blocks if not any(c.absent for c in b.conditions)] for blocks in context.joins]
+    if not all(matched):
+        return None
+    try:
+        joins = lower([by_keys(block) for blocks in matched for block in blocks], "", (), context)
+    except Fallback:
+        return None
+    return Written(trees.from_item(exp.Subquery(this=query), ROW), joins)
+
+
+def _is_key(condition: Condition, context: Context) -> bool:
+    return condition.form in EQUALITIES and as_link(condition, context) is not None
 
 
 def _without_obstacles(block: Block, context: Context) -> Block:

@@ -38,6 +38,7 @@ def hide_semi_join(blocks: list[Block], semi_join: SemiJoin, context: Context) -
             for part in semi_join.inner
         ]
         ways = split_disjunctions(inner, as_set=True)
+        context.outdoes_engine |= len(ways) > 1
         if semi_join.negated:
             done.append(_without(block, ways, context))
             continue
