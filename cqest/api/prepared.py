@@ -30,7 +30,14 @@ Rival = Callable[[], ExactAnswers] | None
 
 
 class PreparedQuery:
-    """A query with its data as `prepare` found it. Later changes to the tables do not show."""
+    """A query with its data, as `prepare` returns it.
+
+    Examples:
+        >>> import cqest
+        >>> prepared = cqest.prepare("FROM range(10) a, range(10) b")
+        >>> prepared.estimate().value, len(prepared.sample(5)), prepared.plan.method
+        (100, 5, 'exact')
+    """
 
     def __init__(self, query: Query, route: Route, loaded: Loaded, control: Control):
         self._query, self._route, self._loaded, self._limits = query, route, loaded, control
@@ -47,7 +54,7 @@ class PreparedQuery:
         timeout: float | None = 60.0,
         progress: bool | None = None,
     ) -> Estimate:
-        """As `estimate_cardinality`."""
+        """Count the answers. The options, the result and the errors are those of `estimate_cardinality`."""
         options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
         with controlled(options) as control:
             return self._estimate(options, self._limited(control))
@@ -62,7 +69,7 @@ class PreparedQuery:
         timeout: float | None = 60.0,
         progress: bool | None = None,
     ) -> pa.Table:
-        """As `sample_answers`."""
+        """Draw `n` answers. The options, the result and the errors are those of `sample_answers`."""
         n, replace = whole_number("n", n), flag("replace", replace)
         options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
         with controlled(options) as control:
@@ -71,7 +78,7 @@ class PreparedQuery:
 
     @cached_property
     def plan(self) -> Plan:
-        """As `explain`."""
+        """What `explain` gives."""
         return self._explain(self._limited(Control()))
 
     def _limited(self, control: Control) -> Control:

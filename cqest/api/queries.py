@@ -52,11 +52,47 @@ def estimate_cardinality(
     timeout: float | None = 60.0,
     progress: bool | None = None,
 ) -> Estimate:
-    """The number of answers of `sql`, within `epsilon` times the truth with probability 1 - `delta`.
+    """Count the answers of a query without running its joins.
 
-    `epsilon=0` asks for the exact count. `method` is "auto", "exact", "walk" or "fpras". With
-    `bounds="empirical"` the FPRAS may stop on the spread of its runs, which is no proof. After `timeout`
-    seconds the result is the wider interval reached so far, with a warning.
+    That is `SELECT count(*) FROM (sql)`. But if the only output is an ungrouped `count`, it is the number
+    that the query would return, and for other ungrouped aggregates, the rows that feed them.
+
+    Args:
+        sql: One read-only query: text, a DuckDB relation, or a sqlglot expression.
+        conn: A DuckDB connection, an `Index` or a `SparkSession`. `None` is DuckDB's default connection.
+        params: A list for `?` and `$1`, or a dict for `$name`.
+        epsilon: The error allowed, as a share of the true count. 0 asks for the exact count, which
+            `"walk"` and `"fpras"` cannot give.
+        delta: The chance allowed that the error is larger, or that the interval misses.
+        seed: The same seed, data, version and `memory_limit` give the same result on any number of threads,
+            unless the timeout cuts in or the engine's own answer varies.
+        method: `"auto"` races `"exact"`, `"walk"` and `"fpras"`. One that is forced really runs, or raises.
+        bounds: `"proven"`, or `"empirical"` to let the FPRAS stop on the spread of its runs, which is
+            sooner and no proof.
+        timeout: Seconds, or `None`. A count that runs out returns the wider interval that it has, with
+            `converged=False` and a `CqestWarning`.
+        progress: Whether to show a bar. `None` shows one on a terminal or in a notebook, after two seconds.
+            If standard error is piped, `True` writes a line every two seconds.
+
+    Returns:
+        The count, with its interval. It is exact where that is cheap.
+
+    Raises:
+        QueryError: The text is not one valid, read-only query, or the engine fails on it.
+        UnsupportedError: It has no fixed answer, as with `random()`, or the forced method does not apply.
+        LimitError: Time or memory ran out before there was an interval, or the query is too large.
+        ValueError: An option is out of range. The message gives the range.
+
+    Examples:
+        >>> import cqest, duckdb
+        >>> conn = duckdb.connect()
+        >>> _ = conn.execute("CREATE TABLE t AS SELECT range % 2 AS k, range AS x FROM range(1000)")
+        >>> cqest.estimate_cardinality("FROM t a JOIN t b USING (k) JOIN t c USING (k)", conn).value
+        250000000
+        >>> pairs = "SELECT DISTINCT a.x, b.x FROM t a JOIN t b USING (k) WHERE a.x < ?"
+        >>> estimate = cqest.estimate_cardinality(pairs, conn, params=[600], epsilon=0.01, seed=1)
+        >>> estimate.low <= 600 * 500 <= estimate.high
+        True
     """
     options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
 
@@ -96,9 +132,40 @@ def sample_answers(
     timeout: float | None = 60.0,
     progress: bool | None = None,
 ) -> pa.Table:
-    """`n` uniform answers of `sql`, with its own column names and types.
+    """Draw answers of a query without running its joins: the things that `estimate_cardinality` counts.
 
-    With `replace=False` no answer comes twice, and all of them come if there are at most `n`.
+    Each is equally likely, and the draws are independent. Only the FPRAS is not exactly uniform: it is within
+    0.01 in total variation, and `"auto"` warns if it needs it. A query with LIMIT or OFFSET is sampled from
+    the rows that the engine returns for it.
+
+    Args:
+        sql: One read-only query, as for `estimate_cardinality`.
+        conn: Where its tables are, likewise.
+        n: How many to draw.
+        params: A list for `?` and `$1`, or a dict for `$name`.
+        replace: With `False` no answer comes twice (without DISTINCT, no occurrence of a row), and all of
+            them come if there are at most `n`.
+        seed: Makes the sample repeatable, as for `estimate_cardinality`.
+        method: `"auto"`, `"exact"`, `"walk"` or `"fpras"`.
+        timeout: Seconds, or `None`.
+        progress: Whether to show a bar. `None` shows one on a terminal or in a notebook, after two seconds.
+
+    Returns:
+        An Arrow table with the query's own column names and types. It is empty if there is no answer.
+
+    Raises:
+        QueryError: The text is not one valid, read-only query, or the engine fails on it.
+        UnsupportedError: It has no fixed answer, or Arrow cannot hold a value that was drawn.
+        LimitError: Time or memory ran out, or the query is too large.
+        ValueError: An option is out of range. The message gives the range.
+
+    Examples:
+        >>> import cqest, duckdb
+        >>> conn = duckdb.connect()
+        >>> _ = conn.execute("CREATE TABLE t AS SELECT range % 2 AS k, range AS x FROM range(1000)")
+        >>> rows = cqest.sample_answers("SELECT a.x, b.x AS y FROM t a JOIN t b USING (k)", conn, n=3)
+        >>> rows.column_names, [(row["x"] - row["y"]) % 2 for row in rows.to_pylist()]
+        (['x', 'y'], [0, 0, 0])
     """
     n, replace = whole_number("n", n), flag("replace", replace)
     options = Options(seed=seed, method=method, timeout=timeout, progress=progress)
@@ -139,9 +206,30 @@ def explain(
     timeout: float | None = None,
     progress: bool | None = None,
 ) -> Plan:
-    """What is counted, and how. This reads the data, since the plan depends on it.
+    """Say what would be counted, and how. This reads the data, since the plan depends on it.
 
-    After `timeout` seconds it raises `LimitError`.
+    Args:
+        sql: One read-only query, as for `estimate_cardinality`.
+        conn: Where its tables are, likewise.
+        params: A list for `?` and `$1`, or a dict for `$name`.
+        timeout: Seconds, or `None`.
+        progress: Whether to show a bar. `None` shows one on a terminal or in a notebook, after two seconds.
+
+    Returns:
+        The plan, which prints as text and is a picture in a notebook.
+
+    Raises:
+        QueryError: The text is not one valid, read-only query, or the engine fails on it.
+        UnsupportedError: It has no fixed answer.
+        LimitError: Time or memory ran out, or the query is too large.
+
+    Examples:
+        >>> import cqest, duckdb
+        >>> conn = duckdb.connect()
+        >>> _ = conn.execute("CREATE TABLE t AS SELECT range % 2 AS k, range AS x FROM range(1000)")
+        >>> plan = cqest.explain("FROM t a JOIN t b USING (k)", conn)
+        >>> plan.counted, plan.width, plan.method
+        ('the rows of the query', 1, 'exact')
     """
 
     def plan(translate: Translate) -> Plan:
@@ -163,9 +251,33 @@ def prepare(
     timeout: float | None = None,
     progress: bool | None = None,
 ) -> PreparedQuery:
-    """Read the data of `sql` once, for any number of counts and samples.
+    """Read a query's data once, for any number of counts and samples.
 
-    After `timeout` seconds it raises `LimitError`. Each count and sample then has a timeout of its own.
+    The engine has to run a query with LIMIT or OFFSET, and a GROUP BY whose aggregates are output.
+
+    Args:
+        sql: One read-only query, as for `estimate_cardinality`.
+        conn: Where its tables are, likewise.
+        params: A list for `?` and `$1`, or a dict for `$name`.
+        timeout: Seconds for the reading, or `None`. Each count and sample has a timeout of its own.
+        progress: Whether to show a bar. `None` shows one on a terminal or in a notebook, after two seconds.
+
+    Returns:
+        The query with its data. Later changes to the tables do not show.
+
+    Raises:
+        QueryError: The text is not one valid, read-only query, or the engine fails on it.
+        UnsupportedError: It has no fixed answer.
+        LimitError: Time ran out, the data does not fit in memory, or the query is too large.
+
+    Examples:
+        >>> import cqest, duckdb
+        >>> conn = duckdb.connect()
+        >>> _ = conn.execute("CREATE TABLE t AS SELECT range % 2 AS k, range AS x FROM range(1000)")
+        >>> prepared = cqest.prepare("FROM t a JOIN t b USING (k)", conn)
+        >>> _ = conn.execute("DELETE FROM t")
+        >>> prepared.estimate().value
+        500000
     """
 
     def read(translate: Translate) -> PreparedQuery:

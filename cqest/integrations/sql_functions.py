@@ -49,9 +49,23 @@ _prefixes: weakref.WeakKeyDictionary[duckdb.DuckDBPyConnection, str] = weakref.W
 
 
 def register(conn: duckdb.DuckDBPyConnection | None = None) -> None:
-    """Add `cq_estimate`, `cq_bounds`, `cq_sample`, `cq_aggregates` and `cq_explain` to `conn`.
+    """Add `cq_estimate`, `cq_bounds`, `cq_sample`, `cq_aggregates` and `cq_explain` to a connection.
 
-    Nothing is written to the database, which may be read-only. Registering again is harmless.
+    They last until it closes. Nothing is written to the database, which may be read-only, and registering
+    again is harmless.
+
+    Args:
+        conn: A DuckDB connection, or `None` for the default one. A cursor is a connection of its own.
+
+    Raises:
+        TypeError: `conn` is anything else.
+
+    Examples:
+        >>> import cqest, duckdb
+        >>> conn = duckdb.connect()
+        >>> cqest.register(conn)
+        >>> conn.sql("SELECT cq_estimate('FROM range(1000) a, range(1000) b')").fetchall()
+        [(1000000,)]
     """
     conn = duckdb.default_connection() if conn is None else conn
     if not isinstance(conn, duckdb.DuckDBPyConnection):
