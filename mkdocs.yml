@@ -69,7 +69,6 @@ nav:
       - docs/large-data.md
       - docs/sql-functions.md
       - docs/cli.md
-      - docs/notebooks.md
       - docs/optimizers.md
       - docs/automata.md
       - docs/performance.md
@@ -78,6 +77,7 @@ nav:
       - docs/guarantee.md
       - docs/fpras.md
       - docs/steering.md
+      - docs/in-engine.md
       - docs/paper.md
   - Development:
       - CONTRIBUTING.md

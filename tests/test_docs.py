@@ -17,7 +17,7 @@ from cqest.cli.program import app
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-FULLY_RUN = {"cli.md", "sql-functions.md", "optimizers.md", "notebooks.md"}
+FULLY_RUN = {"cli.md", "sql-functions.md", "optimizers.md"}
 FENCE = re.compile(r"^( *)```(\w*)([^\n]*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 

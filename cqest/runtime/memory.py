@@ -1,4 +1,12 @@
-"""The running total of the memory that one call holds."""
+"""The running total of the memory that one call holds, under the engine's memory limit.
+
+`Control.hold` books what stays, `Control.reserve` checks a passing need, and plans take their budget from
+`Control.free`. A method that is refused drops out of the race. Sizes are forecasts from `model/costs.py`, not
+measurements. The bags of a membership test may take half of what was free when it was made, unbooked.
+
+Choices must not depend on threads. So they read `free` before any thread starts, and runs of the FPRAS that
+do not fit side by side are made again, fewer at a time, with the same random numbers.
+"""
 
 from __future__ import annotations
 

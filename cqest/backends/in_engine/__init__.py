@@ -1,4 +1,4 @@
-"""Counts and samples that stay inside a SQL engine, which spills to disk. docs/large-data.md has the method.
+"""Counts and samples that stay inside a SQL engine, which spills to disk. docs/in-engine.md has the method.
 
 Nothing here knows which engine it is: `interface` says what one has to provide.
 """
