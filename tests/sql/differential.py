@@ -46,6 +46,8 @@ def outcome(conn, seed, query, differ=None):
     detail = differ(conn, query, expected)
     if detail is None:
         return Outcome(seed, query.sql, "same", "", expected.num_rows)
+    if "INTERNAL Error" in detail:  # DuckDB now refuses all statements.
+        return Outcome(seed, query.sql, "different", detail.partition("\n")[0], expected.num_rows)
     conn.execute("PRAGMA disable_optimizer")
     try:
         agrees = differ(conn, query, _listed(conn, query)) is None
