@@ -8,8 +8,7 @@ import pyarrow as pa
 
 from cqest.api.groups import Computed, EngineIsQuicker, Grouping
 from cqest.api.queries import Connection, Parameters, Sql
-from cqest.api.sessions import open_session
-from cqest.backends.duckdb.aggregates import Aggregator
+from cqest.api.sessions import aggregator_of, open_session
 from cqest.backends.failures import FailedOnData
 from cqest.backends.session import Session
 from cqest.model.aggregates import Aggregates
@@ -41,7 +40,7 @@ def estimate_aggregates(
 
     Args:
         sql: One read-only query, as for `estimate_cardinality`.
-        conn: A DuckDB connection or an `Index`. `None` is DuckDB's default connection.
+        conn: A DuckDB connection, an `Index` or a `SparkSession`. `None` is DuckDB's default connection.
         params: The values of the query's parameters, as a list or a dict.
         epsilon: The error allowed in an estimated cell: a share of a count, a share of the same sum or
             average over the absolute values, or a share of the ranks for a quantile. 0 asks for exact cells.
@@ -102,7 +101,7 @@ def _by_quickest_way(
     while True:
         with open_session(conn, control) as session:
             may_stop = not session.in_users_transaction  # Stopping a statement might abort it.
-            query = Aggregator(session).translate(sql, params, glancing=glancing and may_stop)
+            query = aggregator_of(session).translate(sql, params, glancing=glancing and may_stop)
             glancing, patience = False, query.patience
             if not reason and (aggregation := query.with_parameters):
                 try:
@@ -138,10 +137,12 @@ def _in_engine(
     if patience and (timeout is None or 2 * (control.elapsed + patience) < timeout):
         control.timeout = control.elapsed + patience
     try:
-        return Aggregator(session).run_whole(query)
+        return aggregator_of(session).run_whole(query)
     except LimitError as error:
         if isinstance(error, OutOfTime) and control.timeout != timeout:
             return None
-        raise type(error)(f"{error}. DuckDB had to run the whole query, because of {reason}") from None
+        raise type(error)(
+            f"{error}. {session.engine_name} had to run the whole query, because of {reason}"
+        ) from None
     finally:
         control.timeout = timeout

@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
+from cqest.api.sessions import aggregator_of
 from cqest.backends.coding import Loaded
-from cqest.backends.duckdb.aggregates import Aggregator
 from cqest.backends.session import Session
 from cqest.counting import race
 from cqest.encoding.columns import take
@@ -129,7 +129,7 @@ class Grouping:
         """Groups whose figures are certain are placed once the others are."""
         statement = partial(statements.undecided, self._aggregation.finish, estimated=groups.estimated)
         places = (
-            Aggregator(self._session)
+            aggregator_of(self._session)
             .over_groups(self._aggregation, self._loaded, groups, statement)
             .column(0)
             .to_numpy()
@@ -142,4 +142,4 @@ class Grouping:
         statement = partial(statements.finished, aggregation.finish, estimated=groups.estimated)
         if not groups.converged:  # Time is up, and what has been found is still to be returned.
             control.timeout = control.timeout and control.elapsed + control.timeout
-        return Aggregator(self._session).over_groups(aggregation, self._loaded, groups, statement)
+        return aggregator_of(self._session).over_groups(aggregation, self._loaded, groups, statement)

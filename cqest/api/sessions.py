@@ -13,6 +13,8 @@ from cqest.runtime.control import Control
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+    from cqest.backends.aggregates import Aggregator
 else:
     SparkSession = Any
 
@@ -27,6 +29,17 @@ def open_session(conn: Connection, control: Control) -> AbstractContextManager[S
 
         return nullcontext(session.Session(conn, control))
     return duckdb.open_session(conn, control)
+
+
+def aggregator_of(session: Any) -> Aggregator:
+    """Loaded on first use, so that counts need not wait for it."""
+    if session.engine_name == "Spark":
+        from cqest.backends.spark.aggregates import SparkAggregator
+
+        return SparkAggregator(session)
+    from cqest.backends.duckdb import aggregates
+
+    return aggregates.Aggregator(session)
 
 
 def _is_spark(conn: object) -> bool:

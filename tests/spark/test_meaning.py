@@ -29,14 +29,14 @@ FAST = {
     " = 1 AND DATE '2020-01-01' + INTERVAL 1 DAY > '2020-01-01'::date;",
 }
 BY_SPARK = {
-    "a collation": ("SELECT l.x, a.x FROM lcase l JOIN a ON l.s = a.s", "collation"),
+    "a collation": ("SELECT l.x, m.x FROM lcase l JOIN lcase m ON l.s = m.s", "collation"),
     "names of fields": ("SELECT DISTINCT to_json((x, 1)) FROM (SELECT k AS x FROM a) JOIN c", "a row"),
     "a generator": ("SELECT explode(array(x, y)) FROM a, c", "UNNEST"),
     "a pipe": ("FROM a |> JOIN b USING (k) |> SELECT y", "syntax"),
 }
 COUNTS = [
     "SELECT count(DISTINCT x, a.s) FROM a JOIN b USING (k)",
-    "SELECT count(x, a.s) FILTER (WHERE y > 5) FROM a JOIN b USING (k)",
+    "SELECT count(x, a.s) FILTER (WHERE y > 5) FROM a, b",
     "SELECT count(e) FROM a LATERAL VIEW explode(array(x, k)) AS e WHERE k = 1 OR s = '1' LIMIT 1",
     "WITH n AS (SELECT * FROM a NATURAL JOIN b) SELECT count(*) FROM n, c",
     "SELECT count(DISTINCT l.s) FROM lcase l JOIN a USING (x)",

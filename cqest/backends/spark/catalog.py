@@ -20,7 +20,7 @@ from cqest.model.errors import CqestError
 from cqest.sql import trees
 from cqest.sql.catalog import Band, ColumnInfo, Function, Path, Relation, Statement, View
 from cqest.sql.fallback import Fallback
-from cqest.sql.syntax.calls import Calls
+from cqest.sql.syntax.calls import Calls, call_name
 from cqest.sql.syntax.clauses import MODIFIERS, UNREAD, path_of
 from cqest.sql.syntax.limits import check_depth
 from cqest.sql.syntax.normal_form import normal_form
@@ -29,6 +29,7 @@ from cqest.sql.trees import Tree
 _END = "cq_end"
 _OTHER_RULES = {
     "spark.sql.groupByOrdinal": "false",
+    "spark.sql.orderByOrdinal": "false",
     "spark.sql.parser.quotedRegexColumnNames": "true",
     "spark.sql.legacy.ctePrecedencePolicy": "legacy",
 }
@@ -57,18 +58,21 @@ _NUMBERS = {*dialect.INTEGERS, *dialect.FLOATS, Kind.DECIMAL}
 class SparkCatalog:
     """A `cqest.sql.catalog.Catalog` for one query. A view is a table, as it has settings of its own."""
 
-    write = staticmethod(write)
-
     def __init__(self, client: Client, query: Validated) -> None:
         self._client, self._query = client, query
         self._functions = Functions(client, query)
         self._tables: dict[Path, tuple[ColumnInfo, ...] | None] = {}
 
+    @staticmethod
+    def write(tree: Tree) -> str:
+        return write(tree)
+
     def read(self, sql: str) -> Statement:
         """Any text but the query's own is the reason that `relation` gave for running a view in full."""
         tree, unread = self._reading if sql == self._query.text else (trees.verbatim(sql), sql)
         nothing = frozenset[str]()  # The analyzer has already looked for what is volatile.
-        return Statement(sql, tree, unread, False, nothing, nothing, (), nothing, (), False, False)
+        calls = frozenset(call_name(node) for node in trees.nodes(tree) if type(node) is exp.Anonymous)
+        return Statement(sql, tree, unread, False, calls, nothing, (), nothing, (), False, False)
 
     def embedded(self, sql: str) -> Tree:
         return trees.verbatim(sql)
@@ -178,6 +182,8 @@ class SparkCatalog:
         cased = self._client.setting("spark.sql.caseSensitive") == "true"
         if reason := meaning.unfamiliar_names(tree, self._column_names(tree), self._binds, cased):
             raise Fallback(reason)
+        if alias := meaning.alias_under_aggregate(tree, calls):
+            raise Fallback(f"the ambiguous name {alias}")
         return tree
 
     def _binds(self, query: Tree) -> bool:

@@ -145,8 +145,12 @@ class Client:
 
     @contextmanager
     def cached(self, statement: Tree, part: str) -> Iterator[Tree]:
-        """A FROM item for a result that the executors keep. Dropping its view drops the cache."""
-        with self._view(lambda: self._frame(write(statement)).persist(), part) as item:
+        """A FROM item for a result that the executors keep. Dropping its view drops the cache.
+
+        Equal plans share a cache, so a filter that all rows pass keeps this one apart from the user's.
+        """
+        own = f"'{uuid.uuid4().hex}' IS NOT NULL"
+        with self._view(lambda: self._frame(write(statement)).where(own).persist(), part) as item:
             yield item
 
     @contextmanager

@@ -92,6 +92,13 @@ def as_type(value: Tree, type_: exp.DataType) -> Tree:
     return value if Kind.USERDEFINED in kinds_in(type_) else trees.cast(value, type_)
 
 
+def normalized(value: Tree, type_: exp.DataType) -> Tree:
+    """Spark's DISTINCT and GROUP BY give 0.0 for -0.0, and so does adding zero."""
+    if type_.this not in FLOATS:
+        return value
+    return trees.cast(trees.binary(value, exp.Add, trees.cast(trees.number(0), type_)), type_)
+
+
 def spelled(value: Tree, type_: exp.DataType) -> Tree:
     """Bytes that tell apart values that are equal but not identical."""
     is_nested = type_.this in (Kind.ARRAY, Kind.MAP, Kind.STRUCT)

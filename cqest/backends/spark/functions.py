@@ -14,6 +14,7 @@ from cqest.sql.catalog import Effect, Function
 _BUILT_IN = "org.apache.spark.sql.catalyst.expressions."
 _GENERATORS = ("Explode", "Inline", "Stack", "JsonTuple", "Generator")
 _READ_NAMES = frozenset({"struct", "arrays_zip"})
+_NO_CALL_IN_AN_EXPRESSION = ("UNRESOLVED_ROUTINE", "NOT_A_SCALAR_FUNCTION")
 _MOST_ARGUMENTS = 8
 
 
@@ -50,7 +51,7 @@ class Functions:
                     return Effect.UNNESTS
                 if error.condition == "INVALID_WHERE_CONDITION":
                     return Effect.AGGREGATES
-                if error.condition == "UNRESOLVED_ROUTINE":  # A keyword before a bracket.
+                if error.condition in _NO_CALL_IN_AN_EXPRESSION:
                     return Effect.NONE
             else:
                 return Effect.NONE

@@ -141,10 +141,7 @@ class Decoder(decoding.Decoder[Values]):
 
 
 def _exported(field: Field) -> Tree:
-    """Spark's DISTINCT gives 0.0 for -0.0, and so does adding zero."""
-    if field.variable is None or field.type.this not in dialect.FLOATS:
-        return field.value
-    return trees.cast(trees.binary(field.value, exp.Add, trees.cast(trees.number(0), field.type)), field.type)
+    return field.value if field.variable is None else dialect.normalized(field.value, field.type)
 
 
 def _refuse_what_only_spark_compares(query: Query) -> None:

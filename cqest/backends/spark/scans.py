@@ -149,6 +149,14 @@ def collect(client: Client, scans: Collection[Scan]) -> None:
         scan.read(client)
 
 
+def result_bytes(client: Client, item: Tree, types: Sequence[exp.DataType]) -> int:
+    """Of a FROM item whose columns are named by position."""
+    scan = Scan([Atom("", item, None, (), counted=True)])
+    for at, type_ in enumerate(types):
+        scan.column(trees.column(POSITION.format(at)), type_)
+    return _measured(client, [scan])[0]
+
+
 def _measured(client: Client, scans: Collection[Scan]) -> list[int]:
     """The bytes of each scan. Also sets its `rows`."""
     found = {}

@@ -70,6 +70,12 @@ class Session:
         return SparkEngine(self.client, query)
 
     def _translated(self, sql: object, params: object, translate: Callable[[str, Catalog], Query]) -> Query:
+        query = translate(*self.validated(sql, params))
+        return replace(query, parameters=self.client.parameters)
+
+    def validated(
+        self, sql: object, params: object, catalog: type[SparkCatalog] = SparkCatalog
+    ) -> tuple[str, Catalog]:
         if isinstance(sql, exp.Expr):
             sql = dialect.printed(sql)
         elif not isinstance(sql, str):
@@ -79,8 +85,7 @@ class Session:
             )
         validated = validate(self.client, sql, params)
         self._partitions = validated.partitions
-        query = translate(validated.text, SparkCatalog(self.client, validated))
-        return replace(query, parameters=self.client.parameters)
+        return validated.text, catalog(self.client, validated)
 
 
 def _computes_on_collated_text(query: Query) -> bool:

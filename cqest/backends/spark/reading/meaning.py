@@ -113,6 +113,30 @@ def unfamiliar_names(tree: Tree, columns: Collection[str], binds: Callable[[Tree
     return ""
 
 
+def alias_under_aggregate(tree: Tree, calls: Calls) -> str | None:
+    """In HAVING or ORDER BY, Spark may read a name in an aggregate as an output, and not as a column."""
+    for select in (node for node in trees.nodes(tree) if type(node) is exp.Select):
+        aliases = {
+            trees.fold(item.alias)
+            for item in select.expressions
+            if _renames(item) and Effect.AGGREGATES not in calls.effects(item)
+        }
+        later = filter(None, map(select.args.get, ("having", "order")))
+        for call in (node for clause in later for node in trees.nodes(clause) if aliases):
+            if type(call) in (exp.Anonymous, exp.Filter) and Effect.AGGREGATES in calls.effects(call):
+                bare = (
+                    trees.fold(n.name) for n in trees.nodes(call) if type(n) is exp.Column and not n.table
+                )
+                if name := next(filter(aliases.__contains__, bare), None):
+                    return name
+    return None
+
+
+def _renames(item: Tree) -> bool:
+    is_same = type(item.this) is exp.Column and trees.fold(item.this.name) == trees.fold(item.alias)
+    return type(item) is exp.Alias and not is_same
+
+
 def _doubtful_names(nodes: list[Tree], tests: list[Tree], columns: Collection[str]) -> set[str]:
     """Those that a session variable, or the like of `user`, would take from an alias or an outer column."""
 
@@ -132,7 +156,7 @@ def _values(clause: Tree) -> list[Tree]:
         return [clause.args["on"]] if clause.args.get("on") else []
     if type(clause) is exp.Where:
         return [clause.this]
-    return [item for item in clause.expressions if item.unalias().name.lower() != item.alias.lower()]
+    return [item for item in clause.expressions if type(item) is not exp.Alias or _renames(item)]
 
 
 def _subqueries(node: Tree) -> list[Tree]:

@@ -127,7 +127,7 @@ def _restored(node: Tree) -> Tree | None:
     elif kind is exp.DataType:
         return trees.named_type(node.text("kind").removeprefix(_MARK))
     elif kind is exp.IntDiv:
-        return trees.call("div", node.this, node.expression)
+        return exp.Anonymous(this=trees.quoted("div"), expressions=[node.this, node.expression])
     elif kind is exp.Join and node.kind in ("SEMI", "ANTI"):
         node.set("side", None)
     elif kind is exp.Select and not all(map(is_comma, joins := node.args.get("joins") or [])):
