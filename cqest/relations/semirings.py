@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,16 @@ from numpy.typing import NDArray
 
 from cqest.arrays.logs import common_scale, log, log_sums
 from cqest.arrays.ranges import key_offsets, tally
-from cqest.arrays.types import Codes, Offsets
+from cqest.arrays.types import Codes, Floats, Offsets
 from cqest.relations.sums import Factor, Semiring
 from cqest.runtime.control import Control
 from cqest.runtime.intrinsics import prefetch
 from cqest.runtime.kernel import kernel, may_overflow
 
 _AHEAD = 48
+_LONG_TOTAL = 1 << 13
 _MANY_ROWS = 1 << 19
-_THREAD_ROWS = 1 << 20
+_THREAD_ROWS = 1 << 18
 
 Tallies = dict[tuple[int, int], tuple[Codes, NDArray]]
 """By the `id` and the size of an array of keys: the array, which keeps that `id` taken, and its tally."""
@@ -87,7 +89,7 @@ class Counts(Semiring):
                 return super().sum_by(keys, size, factors)
         sums: NDArray = np.zeros(size, self.dtype)
         arrays = [array for factor in factors for array in factor]
-        if size == 1 and len(keys) > _MANY_ROWS:
+        if size == 1 and len(keys) > _LONG_TOTAL:
             total: Callable[..., Any] = _total if len(factors) == 1 else _total_of_products
             sums[0] = total(*arrays, sums[0])
         else:
@@ -112,12 +114,14 @@ class Logarithms(Semiring):
     def __init__(self, control: Control):
         super().__init__(np.logaddexp, np.add, -np.inf, 0, np.float64)
         self._control = control
-        self._offsets: dict[tuple[int, int], tuple[Codes, Offsets]] = {}
+        self._offsets: dict[tuple[int, int], tuple[Codes, Offsets, bool]] = {}
 
     def offsets(self, keys: Codes, size: int) -> Offsets:
         """`key_offsets` of an array, which several nodes may share."""
         if (id(keys), size) not in self._offsets:
-            self._offsets[id(keys), size] = keys, key_offsets(keys, size)
+            if in_order := not (keys[1:] < keys[:-1]).any():
+                _mark_ends(keys, start := np.zeros(size + 1, np.int64))
+            self._offsets[id(keys), size] = keys, start if in_order else key_offsets(keys, size), in_order
         return self._offsets[id(keys), size][1]
 
     def sum_by(self, keys: Codes, size: int, factors: Sequence[Factor]) -> NDArray:
@@ -128,10 +132,16 @@ class Logarithms(Semiring):
         if scale is None:
             return log_sums(keys, size, self.product(factors, len(keys)))
         sums, values = np.zeros(size), np.exp(logs - scale)
-        self._control.map(
-            lambda rows: _add_through(keys[rows], links[rows], values, sums),
-            _whole_keys(keys, self._control.threads),
-        )
+        start = self.offsets(keys, size)
+        if self._offsets[id(keys), size][2]:
+            shares = self._control.threads if len(keys) >= _THREAD_ROWS else 1
+            cuts = [0, *keys[:: max(1, -(-len(keys) // shares))][1:].tolist(), size]
+            self._control.map(
+                lambda ends: _add_runs(start[ends[0] : ends[1] + 1], links, values, sums[slice(*ends)]),
+                list(pairwise(cuts)),
+            )
+        else:
+            _add_through(keys, links, values, sums)
         return log(sums) + scale
 
 
@@ -149,12 +159,25 @@ class Bits(Semiring):
         return sums
 
 
-def _whole_keys(keys: Codes, shares: int) -> list[slice]:
-    """Slices that share no key, so that sums round in the same way however many there are."""
-    if shares == 1 or len(keys) < _THREAD_ROWS or (keys[1:] < keys[:-1]).any():
-        return [slice(None)]
-    cuts = [*np.searchsorted(keys, keys[:: -(-len(keys) // shares)]).tolist(), len(keys)]
-    return list(map(slice, cuts, cuts[1:]))
+@kernel
+def _mark_ends(keys: Codes, start: Offsets) -> None:
+    """`key_offsets` of rising keys (rows,), in start (size + 1,). It is quicker than a tally."""
+    for row in range(len(keys)):
+        start[np.uint32(keys[row] + 1)] = row + 1
+    for key in range(1, len(start)):
+        start[key] = max(start[key], start[key - 1])
+
+
+@kernel
+def _add_runs(start: Offsets, links: Codes, values: Floats, sums: Floats) -> None:
+    """As `_add_through` for rising keys, whose sums then stay in a register."""
+    last = len(links) - 1
+    for key in range(len(sums)):
+        total = 0.0
+        for row in range(start[key], start[key + 1]):
+            prefetch(values, links[np.uint64(min(row + _AHEAD, last))])
+            total += values[np.uint32(links[np.uint64(row)])]
+        sums[key] = total
 
 
 @kernel

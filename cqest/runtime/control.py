@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -14,6 +13,7 @@ from cqest.model.errors import LimitError
 from cqest.model.options import Options
 from cqest.runtime.memory import Account, Ledger
 from cqest.runtime.progress import progress_bar
+from cqest.runtime.threads import in_parallel
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -86,12 +86,7 @@ class Control:
         """Run the tasks side by side, and return all their results in order."""
         if self.threads == 1 or len(items) < 2:
             return [task(item) for item in items]
-        with ThreadPoolExecutor(min(self.threads, len(items))) as pool:
-            try:
-                return list(pool.map(task, items))
-            except KeyboardInterrupt:
-                self.cancelled = True  # Only this thread sees Ctrl-C; the others stop at their next check.
-                raise
+        return in_parallel(task, items, self.threads, lambda: setattr(self, "cancelled", True))
 
 
 @contextmanager

@@ -183,11 +183,14 @@ class _Batch:
         node = self.tree[index]
         rows = self._fix_label(index, live)
         for place, (child, column) in enumerate(zip(node.children, node.child_states, strict=True)):
-            states, size = column[rows.items], self.tree[child].states
-            logs = rows.logs + self.weights.of_rows(node, rows.items, place + 1)
-            logs[self.weights.values[child][states] == -np.inf] = -np.inf
+            size, weighed = self.tree[child].states, rows
+            if place + 1 < len(node.children):
+                weighed = rows._replace(logs=rows.logs + self.weights.of_rows(node, rows.items, place + 1))
             lane_before = self.lanes.of_trial
-            accepted = yield child, merge_equal(rows.offsets, states, size, logs, child in self.spine)
+            accepted = yield (
+                child,
+                merge_equal(weighed, column, size, child in self.spine, self.weights.values[child]),
+            )
             if accepted is None:
                 return None
             parents = lane_before[self.lanes.leaders]
@@ -196,7 +199,7 @@ class _Batch:
         if on_spine:
             self.log_chance[(np.diff(rows.offsets) == 0)[self.lanes.of_trial]] = np.inf
             return None
-        return merge_equal(rows.offsets, node.state[rows.items], node.states, rows.logs, True)
+        return merge_equal(rows, node.state, node.states, True)
 
     def _fix_label(self, index: int, live: Lists) -> Lists:
         """Draw each trial's label, split the lanes by it, and return their rows with that label."""
@@ -222,7 +225,8 @@ class _Batch:
 
     def _draw_root(self) -> tuple[Offsets, np.ndarray]:
         running = self.walk.root_running
-        labels = np.searchsorted(running, self.rng.random(self.n) * running[-1], side="right")
+        whole = np.zeros(self.n, np.int64), np.full(self.n, len(running))
+        labels = draw_rows(*whole, running, self.rng.random(self.n))
         labels = self.drawn.setdefault(self.walk.root, labels)
         self.log_chance += self.walk.root_logs[labels] - self.walk.log_bound
         return labels, np.full(self.n, -np.inf)

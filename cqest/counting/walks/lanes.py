@@ -146,30 +146,36 @@ def find_label(
 
 @kernel
 def _merge_equal(
-    offsets: Offsets, keys: Codes, logs: Floats, as_set: bool, slots: Offsets, merged: Lists
+    rows: Lists, column: Codes, useful: Floats, as_set: bool, slots: Offsets, merged: Lists
 ) -> None:
     filled = 0
-    for lane in range(len(offsets) - 1):
+    for lane in range(len(rows.offsets) - 1):
         first = filled
-        for entry in range(offsets[lane], offsets[lane + 1]):
-            if logs[entry] == -math.inf:
+        for entry in range(np.uint64(rows.offsets[lane]), np.uint64(rows.offsets[lane + 1])):
+            key, weight = np.uint32(column[np.uint64(rows.items[entry])]), rows.logs[entry]
+            if weight == -math.inf or (len(useful) and useful[key] == -math.inf):
                 continue
-            slot = slots[keys[entry]] - 1
+            slot = slots[key] - 1
             if slot < first:
-                merged.items[filled] = keys[entry]
-                merged.logs[filled] = 0.0 if as_set else logs[entry]
+                merged.items[filled] = key
+                merged.logs[filled] = 0.0 if as_set else weight
                 filled += 1
-                slots[keys[entry]] = filled
+                slots[key] = filled
             elif not as_set:
-                gap = logs[entry] - merged.logs[slot]
+                gap = weight - merged.logs[slot]
                 merged.logs[slot] += (gap if gap > 0 else 0.0) + math.log1p(math.exp(-abs(gap)))
         merged.offsets[lane + 1] = filled
 
 
-def merge_equal(offsets: Offsets, keys: Codes, size: int, logs: Floats, as_set: bool) -> Lists:
-    """Each lane's distinct keys of positive weight, with their weights added, or 1 if `as_set`."""
-    merged = Lists.with_room(len(offsets) - 1, len(keys))
-    _merge_equal(offsets, keys, logs, as_set, np.zeros(size, np.int64), merged)
+def merge_equal(rows: Lists, column: Codes, size: int, as_set: bool, useful: Floats | None = None) -> Lists:
+    """Each lane's distinct keys in `column`, with their rows' weights added, or 1 if `as_set`.
+
+    Keys of weight 0 are left out, and so are those whose logarithm in useful (size,) is -inf.
+    """
+    merged = Lists.with_room(len(rows.offsets) - 1, len(rows.items))
+    _merge_equal(
+        rows, column, np.empty(0) if useful is None else useful, as_set, np.zeros(size, np.int64), merged
+    )
     return merged.trimmed()
 
 

@@ -74,6 +74,30 @@ def _push(
 
 
 @kernel
+def _push_all(words: Words, start: Offsets, target: Codes, reached: Words) -> tuple[int, int]:
+    """As `_push` for all states, with no list of sources or targets. Returns the states and rows."""
+    sources = rows = 0
+    for source in range(len(start) - 1):
+        word = words[source]
+        if word != 0:
+            words[source] = 0
+            for row in range(np.uint64(start[source]), np.uint64(start[source + 1])):
+                reached[np.uint32(target[row])] |= word
+            sources += 1
+            rows += start[source + 1] - start[source]
+    return sources, rows
+
+
+@kernel
+def _list_active(words: Words, active: Codes) -> int:
+    count = 0
+    for state in range(len(words)):
+        active[count] = state
+        count += words[state] != 0
+    return count
+
+
+@kernel
 def _collect(active: Codes, by_state: Words, words: Words, before: Codes) -> None:
     """Move the words of active (k,) into words (k,), and fill before (blocks + 1, 64).
 
@@ -150,7 +174,12 @@ class Frontier:
     def push(self, start: Offsets, target: Codes, check: Callable[[], None]) -> None:
         """Replace each set by the targets of its states' rows."""
         sources, count = self._active[: self._count], 0
-        if 16 * len(sources) > len(start):  # In order, the rows are read as one stream.
+        is_dense = 16 * len(sources) > len(start)  # In order, the rows are read as one stream.
+        if is_dense and len(self._words) <= _CACHED_STATES and len(target) <= _SLICE_ROWS:
+            done, rows = _push_all(self._words, start, target, self._spare_words)
+            sources, count = sources[:0], _list_active(self._spare_words, self._spare_active)
+            self.work += 4 * done + rows
+        elif is_dense:
             sources = np.flatnonzero(self._words[: len(start) - 1] != 0).astype(np.int32)
         self.work += 4 * len(sources)
         while len(sources):
