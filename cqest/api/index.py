@@ -61,8 +61,10 @@ class Index(SessionSource):
     @property
     def nbytes(self) -> int:
         """The memory of the copy and of all that has been built from it; 0 once it is closed."""
-        state = self._state
-        return 0 if state is None else state.copy.nbytes + state.kept_bytes
+        if (state := self._state) is None:
+            return 0
+        state.settle()
+        return state.copy.nbytes + state.kept_bytes
 
     def close(self) -> None:
         """Free the memory, once running and prepared queries have let go of it."""

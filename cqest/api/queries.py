@@ -97,20 +97,11 @@ def estimate_cardinality(
     options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
 
     def count(translate: Translate) -> Estimate:
-        def read(route: Route) -> int | PreparedQuery:
-            if method in ("auto", "exact") and session.is_direct(route.query):
-                return session.count_directly(route.query)
-            ranked = outline(route.query, answers=False, method=method).needs_ranked_codes
-            return PreparedQuery(query, route, session.load(route.query, ranked=ranked), control)
-
         with open_session(conn, control) as session:
-            query = translate(session, sql, params, rows=False)
-            if probed := probing(session.indexed(query), options, control):
-                return race.count(probed, options, control, query.after_limit)
-            found = _by_first_route(session, query, method, read)
-        if isinstance(found, PreparedQuery):
-            return found._estimate(options, control, count_in_engine)
-        return race.exact_estimate(query.after_limit(found), "exact", options, control)
+            found = count_or_read(session, translate(session, sql, params, rows=False), options)
+        return (
+            found._estimate(options, control, count_in_engine) if isinstance(found, PreparedQuery) else found
+        )
 
     def count_in_engine() -> ExactAnswers:
         with open_session(conn, control) as session:
@@ -234,9 +225,13 @@ def explain(
 
     def plan(translate: Translate) -> Plan:
         with open_session(conn, control) as session:
-            prepared = _read(session, without_searches(translate(session, sql, params, rows=False)), "auto")
+            query = translate(session, sql, params, rows=False)
+            probed = probing(session.indexed(query), Options(), control)
+            prepared = _read(session, without_searches(query), "auto")
             is_direct = bool(prepared._route.steps) and session.is_direct(prepared._route.query)
         found = changed(prepared._explain(control), engine=session.engine_name)
+        if probed:
+            return probed.described(found)
         return counted_in_engine(found) if is_direct else found
 
     with controlled(Options(timeout=timeout, progress=progress)) as control:
@@ -286,6 +281,22 @@ def prepare(
 
     with controlled(Options(timeout=timeout, progress=progress)) as control:
         return _or_as_written(read)
+
+
+def count_or_read(session: Session, query: Query, options: Options) -> Estimate | PreparedQuery:
+    """The count, if an index or the engine gives it. Otherwise the data, which needs the session no more."""
+    control, method = session.control, options.method
+
+    def read(route: Route) -> Estimate | PreparedQuery:
+        if method in ("auto", "exact") and session.is_direct(route.query):
+            count = query.after_limit(session.count_directly(route.query))
+            return race.exact_estimate(count, "exact", options, control)
+        ranked = outline(route.query, answers=False, method=method).needs_ranked_codes
+        return PreparedQuery(query, route, session.load(route.query, ranked=ranked), control)
+
+    if probed := probing(session.indexed(query), options, control):
+        return race.count(probed, options, control, query.after_limit)
+    return _by_first_route(session, query, method, read)
 
 
 def _or_in_engine(attempt: Callable[[Translate], Result], in_engine: Callable[[str], Result]) -> Result:

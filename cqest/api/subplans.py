@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
-from cqest.api.queries import Parameters, Sql
+from cqest.api.queries import Parameters, Sql, count_or_read
 from cqest.api.sessions import Connection, open_session
+from cqest.backends.session import Session
 from cqest.counting import race
 from cqest.execution.subjoins import SubJoins
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, whole_number
 from cqest.model.query import Query
-from cqest.planning.subsets import connected_subsets
+from cqest.planning.subsets import Subset, connected_subsets, sub_join
 from cqest.runtime.control import controlled
 
 
@@ -37,24 +40,44 @@ def estimate_subplans(
     options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
     if max_size is not None and not whole_number("max_size", max_size):
         raise ValueError("max_size must be an integer of 1 or more, or None, not 0")
-    with controlled(options) as control:
-        with open_session(conn, control) as session:
-            query = session.translate_joins(sql, params)
-            (branch,) = query.branches
-            subsets = connected_subsets(branch, max_size)
-            joins = SubJoins(branch, session.load(_keeping_nulls(query)).coded, control)
-        estimates: dict[frozenset[str], Estimate] = {}
-        spent = 0.0
+    with controlled(options) as control, ExitStack() as reading:
+        session = reading.enter_context(open_session(conn, control))
+        query = session.translate_joins(sql, params)
+        (branch,) = query.branches
+        subsets = connected_subsets(branch, max_size)
+        if session.indexed(query):
+            count = partial(_count_apart, session, query, options)
+        else:
+            count = partial(
+                _count_together, SubJoins(branch, session.load(_keeping_nulls(query)).coded, control), options
+            )
+            reading.close()
+        estimates, spent = Subplans(), 0.0
+        estimates.nested = tuple(atom.name for atom in branch.atoms if atom.fallback)
         for subset in subsets:
             control.report(f"{len(estimates):,} of {len(subsets):,} sub-plans")
-            count = joins.shared_sum(subset) if method in ("auto", "exact") else None
-            if count is None:
-                estimate = race.count(joins.problem(subset, method), options, control)
-            else:
-                estimate = race.exact_estimate(count, "exact", options, control)
-            aliases = frozenset(branch.atoms[atom].name for atom in subset)
+            estimate, aliases = count(subset), frozenset(branch.atoms[atom].name for atom in subset)
             estimates[aliases], spent = replace(estimate, seconds=estimate.seconds - spent), estimate.seconds
         return estimates
+
+
+class Subplans(dict[frozenset[str], Estimate]):
+    """`nested` has the aliases of views, CTEs and subqueries, which a hint cannot name."""
+
+    nested: tuple[str, ...] = ()
+
+
+def _count_together(joins: SubJoins, options: Options, subset: Subset) -> Estimate:
+    count = joins.shared_sum(subset) if options.method in ("auto", "exact") else None
+    if count is None:
+        return race.count(joins.problem(subset, options.method), options, joins.control)
+    return race.exact_estimate(count, "exact", options, joins.control)
+
+
+def _count_apart(session: Session, query: Query, options: Options, subset: Subset) -> Estimate:
+    """On the large tables of an index, probing for each sub-join is quicker than reading them once."""
+    found = count_or_read(session, sub_join(query, subset), options)
+    return found if isinstance(found, Estimate) else found._estimate(options, session.control)
 
 
 def _keeping_nulls(query: Query) -> Query:

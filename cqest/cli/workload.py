@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import cqest
 from cqest.cli import arguments as given
 from cqest.cli.connection import connect
 from cqest.cli.console import print_json, print_table, tell
@@ -38,6 +39,9 @@ def workload(
     only: Annotated[
         str, typer.Option(metavar="PATTERN", help="Run the queries with such names, as in 'sub_*'.")
     ] = "*",
+    indexed: Annotated[
+        bool, typer.Option("--index", help="Copy the tables into an index first, and estimate on that.")
+    ] = False,
     as_json: given.Json = False,
     database: given.Database = None,
     tables: given.Tables = None,
@@ -68,6 +72,7 @@ def workload(
     results: list[Result] = []
     with ExitStack() as stack:
         conn = stack.enter_context(connect(database, tables, [item.sql for item in items], encoding, decimal))
+        index = stack.enter_context(cqest.Index(conn)) if indexed else None
         # Each line reaches the file at once, so the rows that are done survive whatever ends the run.
         file = stack.enter_context(open(out or os.devnull, "w", 1, "utf-8", "backslashreplace", newline=""))
         rows = csv.writer(file)
@@ -76,7 +81,7 @@ def workload(
         try:
             for number, item in enumerate(items, 1):
                 report(f"query {number:,} of {len(items):,}: {item.name!r}")
-                results.append(result := measure(item, conn, options))
+                results.append(result := measure(item, conn, options, index))
                 rows.writerow(map(_cell, asdict(result).values()))
                 if result.error:
                     tell(f"{item.name}: {result.error.splitlines()[0]}")

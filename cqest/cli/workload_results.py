@@ -40,13 +40,15 @@ class Result:
     sql: str
 
 
-def measure(item: Item, conn: duckdb.DuckDBPyConnection, options: Mapping[str, Any]) -> Result:
+def measure(
+    item: Item, conn: duckdb.DuckDBPyConnection, options: Mapping[str, Any], index: cqest.Index | None = None
+) -> Result:
     if item.error:
         return Result(name=item.name, truth=item.truth, error=item.error, sql=item.sql)
     started = time.perf_counter()
     try:
         with warnings.catch_warnings(record=True) as caught:
-            found = cqest.estimate_cardinality(item.sql, conn, **options)
+            found = cqest.estimate_cardinality(item.sql, index or conn, **options)
         planned = planner_estimate(item.sql, conn)
     except Exception as error:  # One query must not end the run, whatever went wrong.
         pass_on_interrupt(error)

@@ -26,6 +26,7 @@ from cqest.model import costs
 from cqest.model.coded import BranchAnswers
 from cqest.model.indexed import Chosen, IndexedBranch, IndexedJoin, IndexedQuery, RowTest, passing_rows
 from cqest.model.options import Options
+from cqest.model.plan import Plan
 from cqest.relations.probes import CHUNK, OWNER, WEIGHT, Meter, Probes, Search, TooMuchWork, taken
 from cqest.relations.table import Batch
 from cqest.runtime.control import Control
@@ -68,6 +69,14 @@ class ProbingProblem:
         self._listed: ExactAnswers | None = None
         self._first_batch = 0
 
+    def described(self, plan: Plan) -> Plan:
+        """`plan` has the same tables and checks, as they would be read without an index."""
+        if self._listed is not None:
+            return replace(plan, method="exact", reason="the index lists the few rows in reach", pushdown=())
+        return replace(
+            plan, method="walk", reason="trials along the index's orders read few rows", pushdown=()
+        )
+
     def is_quick(self) -> bool:
         if not all(walk.is_possible for walk in self._walks):
             return False
@@ -105,7 +114,7 @@ class ProbingProblem:
                 return math.inf
             if hits >= _PILOT_HITS:
                 trials = self._trials(mean, sum(float(np.square(x).sum()) for x in found) / size * len(found))
-                self._first_batch = int(min(trials / 8, CHUNK))
+                self._first_batch = int(min(trials / 2, CHUNK))
                 return trials * trial_work
             if self._options.method != "walk" and listing < (meter.work - before) * _PILOT_GROWTH**2:
                 return math.inf

@@ -20,11 +20,15 @@ __all__ = ["CqestEstimator"]
 class CqestEstimator(pb.CardinalityEstimator):
     """Counts a query's intermediates on `conn`, which holds the same data as the database being optimized.
 
-    `options` are those of `estimate_subplans`. It runs once for each query, at the first request.
+    `conn` may be an `Index`. `options` are those of `estimate_subplans`, which runs once for each query.
     """
 
     def __init__(
-        self, conn: duckdb.DuckDBPyConnection, *, allow_cross_products: bool = False, **options: Any
+        self,
+        conn: duckdb.DuckDBPyConnection | cqest.Index,
+        *,
+        allow_cross_products: bool = False,
+        **options: Any,
     ) -> None:
         super().__init__(allow_cross_products=allow_cross_products)
         Options(**{name: value for name, value in options.items() if name != "max_size"})

@@ -21,11 +21,24 @@ Codes = NDArray[np.int32]
 
 
 @dataclass(frozen=True, eq=False)
+class Kept:
+    """Some `codes` of one table, by their `id`, and the `rows` that calls have made of them."""
+
+    codes: Mapping[int, Codes]
+    rows: dict[Any, Any]
+
+    @property
+    def parts(self) -> list[NDArray[Any]]:
+        return [*self.codes.values(), *(array for rows in self.rows.copy().values() for array in rows.arrays)]
+
+
+@dataclass(frozen=True, eq=False)
 class CodedAtom:
     """An atom's rows, duplicates included, as a contiguous array of codes for each variable.
 
     The aliases of a self-join hold the very same array objects, so that work on one serves all.
-    With `multiplicities` (rows,), each 1 or more, a row stands for that many equal ones.
+    With `multiplicities` (rows,), each 1 or more, a row stands for that many equal ones. If an index holds
+    the arrays, what is worked out from them can be `kept` there.
     """
 
     name: str
@@ -33,6 +46,15 @@ class CodedAtom:
     rows: int
     counted: bool
     multiplicities: NDArray[np.int64] | None = None
+    kept: Kept | None = None
+
+    def store(self, otherwise: dict[Any, Any]) -> dict[Any, Any]:
+        """Where to remember what is worked out from its arrays."""
+        if self.kept is None or self.multiplicities is not None:
+            return otherwise
+        return (
+            self.kept.rows if all(id(own) in self.kept.codes for own in self.columns.values()) else otherwise
+        )
 
     @property
     def variables(self) -> tuple[int, ...]:

@@ -94,7 +94,7 @@ class IndexedQuery:
 
 def passing_rows(tests: Sequence[RowTest], atom: int, rows: Chosen) -> Chosen:
     """Those of an atom's rows that pass tests on it alone. A costly test sees only what the others leave."""
-    cheap = [test for test in tests if test.work < costs.PREDICATE_WORK]
+    cheap = [test for test in tests if test.work < costs.LOOKUP_WORK]
     for group in (cheap, *([test] for test in tests if test not in cheap)):
         if group:
             keep = reduce(operator.iand, (test.holds({atom: rows}) for test in group))

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from dataclasses import replace
+
 from cqest.model.errors import LimitError
-from cqest.model.query import Conjunction
+from cqest.model.query import Conjunction, Query
 
 MOST_SUBPLANS = 20_000
 
@@ -38,3 +41,23 @@ def connected_subsets(branch: Conjunction, max_size: int | None) -> list[Subset]
                 "pass max_size to take only those of at most that many tables"
             )
     return sorted((tuple(sorted(subset)) for subset in found), key=lambda subset: (len(subset), subset))
+
+
+def sub_join(query: Query, subset: Subset) -> Query:
+    """The join of some atoms of the one branch. A NULL key drops a row only if they join on it."""
+    (branch,) = query.branches
+    strict = {b.variable for atom in branch.atoms for b in atom.bindings if not b.nullable}
+    uses = Counter(variable for place in subset for variable in branch.atoms[place].variables)
+    comparisons = tuple(c for c in branch.comparisons if c.left in uses and c.right in uses)
+    predicates = tuple(p for p in branch.predicates if all(variable in uses for variable in p.variables))
+    joined = {variable for variable in uses if uses[variable] > 1}.union(
+        *((c.left, c.right) for c in comparisons)
+    )
+    head = joined.union(*(predicate.variables for predicate in predicates))
+    atoms = []
+    for atom in (branch.atoms[place] for place in subset):
+        bindings = (replace(b, nullable=b.variable not in joined & strict) for b in atom.bindings)
+        atoms.append(replace(atom, bindings=tuple(b for b in bindings if b.variable in head)))
+    return replace(
+        query, branches=(Conjunction(tuple(atoms), tuple(sorted(head)), (), comparisons, predicates),)
+    )

@@ -32,11 +32,11 @@ class AtomTables:
             self._first_seen.setdefault(id(column), len(self._first_seen))
         variables = tuple(sorted(atom.columns, key=lambda v: self._first_seen[id(atom.columns[v])]))
         columns, sizes = [atom.columns[v] for v in variables], [self.sizes[v] for v in variables]
-        key = (atom.rows, *map(id, columns), *sizes)
-        if key not in self._rows:
+        key, known = (atom.rows, *map(id, columns), *sizes), atom.store(self._rows)
+        if key not in known:
             # numba would compile every kernel again for read-only arrays.
-            self._rows[key] = Rows([np.require(c, np.int32, ["C", "W"]) for c in columns], sizes, atom.rows)
-        return Table(variables, self._rows[key], (atom.name,))
+            known[key] = Rows([np.require(c, np.int32, ["C", "W"]) for c in columns], sizes, atom.rows)
+        return Table(variables, known[key], (atom.name,))
 
     def row_variable(self, atom: int) -> int:
         """The variable that tells the rows of a branch's counted atom apart."""
@@ -52,9 +52,10 @@ class AtomTables:
             table = self.table(atom)
             if atom.counted:
                 key = (table.rows, id(atom.multiplicities), answers)
-                if key not in self._numbered:
-                    self._numbered[key] = _with_row_numbers(_repeated(table.rows, atom, control), answers)
-                rows = self._numbered[key]
+                known = atom.store(self._numbered)
+                if key not in known:
+                    known[key] = _with_row_numbers(_repeated(table.rows, atom, control), answers)
+                rows = known[key]
                 variables = (*table.variables, self.row_variable(index))[: len(rows.columns)]
                 table = Table(variables, rows, (atom.name,))
                 head |= table.scope

@@ -28,6 +28,13 @@ class Rows:
         self._degrees: dict[int, Degrees] = {}
         self._present: dict[int, Mask] = {}
 
+    @property
+    def arrays(self) -> list[NDArray]:
+        """All that it holds so far."""
+        own = [*self.columns, *self._degrees.copy().values(), *self._present.copy().values()]
+        own += [offsets] if (offsets := vars(self).get("_first_offsets")) is not None else []
+        return own + [array for rows in self._sorted.copy().values() for array in rows.arrays]
+
     def where(self, keep: Mask) -> Rows:
         if keep.all():
             return self

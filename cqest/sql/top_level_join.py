@@ -35,7 +35,7 @@ def translate_joins(text: str, catalog: Catalog) -> Query:
     try:
         if statement.unread:
             raise Fallback(statement.unread)
-        block = _inner_join(statement.tree, Environment(context, statement, _keep_whole))
+        block = _inner_join(statement.tree, Environment(context, statement, keep_whole))
         return lower([block], "the rows of the join", (), context)
     except (Fallback, RecursionError) as error:
         reason = error.reason if isinstance(error, Fallback) else "deeply nested syntax"
@@ -45,7 +45,7 @@ def translate_joins(text: str, catalog: Catalog) -> Query:
         ) from None
 
 
-def _keep_whole(query: Tree, environment: Environment, need: Need, outer: Scope | None) -> list[Block]:
+def keep_whole(query: Tree, environment: Environment, need: Need, outer: Scope | None) -> list[Block]:
     raise Fallback("a view, a CTE or a subquery that stands as one table")
 
 

@@ -21,6 +21,19 @@ def report(folder):
         return list(csv.DictReader(file))
 
 
+def test_on_an_index(run, database, graph, folder, monkeypatch):
+    sources, estimate = [], cqest.estimate_cardinality
+    monkeypatch.setattr(
+        cqest,
+        "estimate_cardinality",
+        lambda *given, **rest: sources.append(given[1]) or estimate(*given, **rest),
+    )
+    write_lines(folder / "w.jsonl", {"name": "paths", "sql": PATHS, "truth": one(graph, PATHS)})
+    run("workload", "--db", database, "w.jsonl", "--out", "out.csv", "--index")
+    assert [type(source) for source in sources] == [cqest.Index]
+    assert report(folder)[0]["q_error"] == "1"
+
+
 def test_report_summary_and_plot(run, database, graph, folder):
     write_lines(
         folder / "w.jsonl",

@@ -88,6 +88,47 @@ def test_filters_agree_with_duckdb(conn, monkeypatch, type_):
         check(conn, index, "FROM t WHERE " + form.format(*pair))
 
 
+def test_like_agrees_with_duckdb(conn):
+    texts = [
+        "",
+        "a",
+        "A",
+        "ab",
+        "a\nb",
+        "a\n",
+        "aéb",
+        "a😀b",
+        "a%b",
+        "a.b",
+        "a\\b",
+        "[a]",
+        "a\0b",
+        "bab",
+        None,
+    ]
+    conn.execute("CREATE TABLE t AS SELECT x, x COLLATE nocase AS y FROM unnest(?::VARCHAR[]) u(x)", [texts])
+    index = cqest.Index(conn)
+    for pattern in [
+        "",
+        "%",
+        "_",
+        "a",
+        "a%",
+        "%b",
+        "%a%",
+        "a_b",
+        "a%b",
+        "a.b",
+        "[a]",
+        "a\\b",
+        "a\\%",
+        "%é%",
+        "%%_",
+    ]:
+        for test in ("x LIKE", "x NOT LIKE", "y LIKE"):
+            check(conn, index, f"FROM t WHERE {test} '{pattern}'")
+
+
 def test_long_lists_empty_tables_and_parameters(conn):
     conn.execute("""
         CREATE TABLE t AS SELECT i, i / 4 AS d, DATE '2020-01-01' + i::INT AS day, i::VARCHAR AS s,
@@ -119,7 +160,7 @@ SHAPES = [
     "SELECT x FROM e WHERE y > {} UNION SELECT x FROM e WHERE y < {}",
     "FROM (SELECT x, count(*) AS n FROM e WHERE y >= {} GROUP BY 1) WHERE n > {}",
     "FROM e WHERE x > {} LIMIT {}",
-    "FROM e WHERE x >= -{} AND y = {} + 1 -- and x = 1",
+    "FROM e WHERE x >= - {} AND y = {} + 1 -- and x = 1",
     "FROM e WHERE x IN (SELECT y FROM e WHERE x = {} LIMIT 99) OR list_contains([1], y) = ({} = 1)",
     "FROM e WHERE x::VARCHAR = '{}' OR y::VARCHAR LIKE '$1{}'",
 ]
@@ -133,7 +174,7 @@ def index(conn):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_known_shape_takes_its_new_constants(conn, index, shape):
-    for constants in [(1, 1), (1, 4), (3, 0), (4, 4), (2**31, 2)]:
+    for constants in [(1, 1), (1, 4), (3, 0), (4, 4), (-2, 1), (2**31, 2)]:
         check(conn, index, shape.format(*constants))
     if shape.count("{}") == 2 and "'" not in shape and "-{" not in shape:
         for params in [(1, 1), (3, 2)]:
@@ -142,7 +183,7 @@ def test_a_known_shape_takes_its_new_constants(conn, index, shape):
 
 def test_a_known_shape_runs_no_statement(conn, index, monkeypatch):
     check(conn, index, SHAPES[0].format(1, 2))
-    monkeypatch.setattr(session, "open_snapshot", None)
+    monkeypatch.setattr(session.Client, "constant_rows", None)
     monkeypatch.setattr(session.Client, "_parse", None)
     check(conn, index, SHAPES[0].format(3, 6))
 
@@ -163,4 +204,4 @@ def test_only_whole_sides_of_conditions_leave_the_text():
     sql = (
         "SELECT a = 1 FROM t WHERE b IN (2, -3) AND c < DATE '4' AND d = 5 + e AND f(6) > 7 ORDER BY 8, g = 9"
     )
-    assert shape_of(sql, {}).constants == ["2", "3", "DATE '4'", "7"]
+    assert shape_of(sql, {}).constants == ["2", "-3", "DATE '4'", "7"]

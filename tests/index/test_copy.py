@@ -1,13 +1,16 @@
 """What an index copies, and that it stays one state."""
 
+import gc
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import cqest
+from cqest.backends.duckdb.session import Session
 from cqest.backends.duckdb.snapshot import Snapshot
 
 PATHS = "FROM edge a JOIN edge b ON a.dst = b.src"
@@ -162,6 +165,36 @@ def test_a_read_only_file_is_read_in_place_until_it_changes(database, connect):
         count(PATHS, index)
 
 
+def test_closing_frees_the_file_at_once(database, connect):
+    gc.disable()
+    try:
+        with connect(database, read_only=True) as conn, cqest.Index(conn) as index:
+            for sql in (
+                PATHS,
+                f"{PATHS} WHERE a.src % 2 = 1 AND a.src * b.dst > 3",
+                f"FROM ({PATHS} LIMIT 3)",
+            ):
+                assert count(sql, index) and cqest.sample_answers(sql, index, 2)
+        assert not any(database in os.path.realpath(link) for link in Path("/proc/self/fd").glob("*"))
+    finally:
+        gc.enable()
+
+
+def test_a_view_keeps_the_columns_that_its_table_leaves_out(graph):
+    graph.execute("CREATE VIEW v AS SELECT dst FROM edge WHERE dst > 3")
+    assert count("FROM v", cqest.Index(graph, {"v": None, "edge": ["src"]})) == truth("FROM v", graph)
+
+
+def test_held_columns_serve_copies_that_are_views(graph, monkeypatch):
+    graph.execute("CREATE TEMP TABLE t AS FROM edge")
+    index, sql = (
+        cqest.Index(graph, {"edge": ["src"], "t": None}),
+        "FROM edge JOIN t USING (src) WHERE t.dst > 1",
+    )
+    monkeypatch.setattr(Session, "load", None)
+    assert count(sql, index) == truth(sql, graph)
+
+
 def test_it_holds_no_transaction(database, connect):
     with connect(database) as conn, cqest.Index(conn) as index:
         conn.execute("DELETE FROM edge; CHECKPOINT; BEGIN; COMMIT")
@@ -220,3 +253,13 @@ def test_it_keeps_to_the_memory_limit(conn):
         assert count(sql, index) > 0
         assert 0 < index._state.kept_bytes <= index._state.room and index.nbytes <= 56 << 20
     assert len(index._state.items()) < 36
+
+
+def test_aggregates_take_an_index(graph):
+    sql = f"SELECT a.src, count(*), sum(b.dst), count(DISTINCT b.dst) {PATHS} WHERE b.dst > ?"
+    sql += " GROUP BY 1 ORDER BY 1"
+    expected, index = [graph.execute(sql, [n]).fetchall() for n in (1, 4)], cqest.Index(graph)
+    graph.execute("DROP TABLE edge")
+    for least, rows in zip((1, 4), expected, strict=True):
+        found = cqest.estimate_aggregates(sql, index, params=[least], epsilon=0).value
+        assert list(zip(*(column.to_pylist() for column in found.columns), strict=True)) == rows

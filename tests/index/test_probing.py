@@ -54,6 +54,12 @@ def test_walks_are_unbiased_and_listings_exact(conn, index, monkeypatch, sql):
     assert cqest.sample_answers(sql, index, answers + 1, replace=False).num_rows == answers
 
 
+def test_explain_says_that_the_index_is_probed(conn, index, monkeypatch):
+    monkeypatch.undo()
+    assert "index" in cqest.explain(QUERIES[0], index).reason
+    assert "index" not in cqest.explain(QUERIES[0], conn).reason
+
+
 def test_a_walk_that_ignores_its_weights_is_caught(conn, index, monkeypatch):
     def unweighted(*arguments):
         found = one(*arguments)

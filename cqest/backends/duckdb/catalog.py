@@ -158,6 +158,7 @@ class DuckDBCatalog:
             and trees.clauses(item) == {"this"}
             and not has_subquery(item)
             and body.calls <= _FILE_READERS
+            and all("." in path[-1] for path in body.tables)
             and views.isdisjoint(trees.fold(path[-1]) for path in body.tables)
         )
 

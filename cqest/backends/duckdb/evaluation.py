@@ -33,11 +33,6 @@ from cqest.sql.trees import Tree
 _locks: WeakKeyDictionary[duckdb.DuckDBPyConnection, threading.RLock] = WeakKeyDictionary()
 
 
-def evaluates_on(conn: duckdb.DuckDBPyConnection) -> bool:
-    """Whether an `Evaluator` has been given the connection, and so may use it at any time."""
-    return conn in _locks
-
-
 @dataclass(frozen=True, eq=False)
 class Values(decoding.Values):
     column: ScanColumn

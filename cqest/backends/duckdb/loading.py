@@ -125,7 +125,7 @@ class Loader(Coder[ScanColumn, Values]):
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.snapshot.client.conn, self.query.parameters)
+        return Evaluator(self.snapshot.lasting, self.query.parameters)
 
     def _scan(self, atom: Atom) -> Scan:
         return self.scans[atom.source, atom.filter]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,7 @@ from cqest.backends.duckdb.direct_count import count_directly, is_direct
 from cqest.backends.duckdb.hints import DuckDBHints
 from cqest.backends.duckdb.in_engine import DuckDBEngine
 from cqest.backends.duckdb.loading import load
+from cqest.backends.duckdb.public_api import Signature
 from cqest.backends.duckdb.relation_query import connection_of, query_of
 from cqest.backends.duckdb.scope import callers_scope
 from cqest.backends.duckdb.snapshot import open_snapshot
@@ -28,6 +29,7 @@ from cqest.model.indexed import IndexedQuery
 from cqest.model.query import Query
 from cqest.runtime.control import Control
 from cqest.sql.catalog import Catalog
+from cqest.sql.explicit_joins import JoinTree, with_explicit_joins
 from cqest.sql.top_level_join import translate_joins
 from cqest.sql.translation import translate, translate_whole
 
@@ -102,7 +104,19 @@ class Session:
         """The query over orders that are kept, if there are any and its tables are too large to just read."""
         return None
 
+    def with_explicit_joins(self, sql: Sql, params: Parameters, names: Sequence[str], order: JoinTree) -> str:
+        text, _, catalog = self._validated(sql, params)
+        return with_explicit_joins(text, catalog, names, order)
+
     def _translated(self, sql: Sql, params: Parameters, translate: Callable[[str, Catalog], Query]) -> Query:
+        text, parameters, catalog = self._validated(sql, params)
+        query = translate(text, catalog)
+        return replace(query, parameters=parameters) if parameters else query
+
+    def _catalog(self, parameters: dict[str, object], text: str, signature: Signature) -> Catalog:
+        return DuckDBCatalog(self.snapshot, parameters, {text: signature})
+
+    def _validated(self, sql: Sql, params: Parameters) -> tuple[str, dict[str, object], Catalog]:
         if isinstance(sql, duckdb.DuckDBPyRelation):
             if params is not None:
                 raise ValueError("params must be None with a relation, which carries its own parameters")
@@ -114,8 +128,7 @@ class Session:
             raise TypeError(f"sql must be a string or a DuckDB relation, or a sqlglot tree, not {kind}")
         signature = validate(self.snapshot, sql, params)
         parameters = by_name(params)
-        query = translate(sql, DuckDBCatalog(self.snapshot, parameters, {sql: signature}))
-        return replace(query, parameters=parameters) if parameters else query
+        return sql, parameters, self._catalog(parameters, sql, signature)
 
     def _adopt(self, relation: duckdb.DuckDBPyRelation) -> tuple[str, Parameters]:
         conn = connection_of(relation)

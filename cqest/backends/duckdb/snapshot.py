@@ -43,6 +43,8 @@ class Snapshot:
 
     def __init__(self, client: Client, control: Control) -> None:
         self.client = client
+        self.lasting = client.conn
+        """For evaluating expressions, which may go on after the snapshot."""
         self.control = control
         self.in_users_transaction = False
         self.default_collation = ""

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 from math import ceil, floor
 from typing import Any
 
@@ -22,6 +22,8 @@ from cqest.backends.duckdb.catalog import DuckDBCatalog
 from cqest.backends.duckdb.client import collation
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.export import has_one_equality
+from cqest.backends.duckdb.index.constants import is_ranked
+from cqest.backends.duckdb.index.copying import shows_copied_rows
 from cqest.backends.duckdb.index.state import Sized, State
 from cqest.backends.duckdb.ranking import Equality, rank
 from cqest.backends.duckdb.scans import Scan, ScanColumn
@@ -29,6 +31,7 @@ from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.encoding.columns import MAX_ROWS, ArrowColumn, IntegerColumn, take
 from cqest.encoding.dictionaries import Dictionary, encode
 from cqest.encoding.representatives import Representatives
+from cqest.model.coded import Kept
 from cqest.model.errors import QueryError
 from cqest.model.indexed import Order
 from cqest.model.query import ROW, Atom, Variable
@@ -49,6 +52,10 @@ class HeldTable:
     name: str
     rows: int
     columns: Mapping[str, ColumnInfo]
+
+    @cached_property
+    def rankable(self) -> set[str]:
+        return {name for name, column in self.columns.items() if is_ranked(column)}
 
 
 Column = tuple[HeldTable, Tree]
@@ -102,7 +109,7 @@ def _text(scalar: pa.Scalar) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class _Kept:
+class _Built:
     """Whatever else is kept. An array whose `id` is in its key is in `parts`, so that `id` stays taken."""
 
     value: Any
@@ -131,7 +138,7 @@ class Columns:
         path = tuple(part.name for part in source.parts)
         with self.state.reading(self.control) as snapshot, suppress(QueryError):
             relation = DuckDBCatalog(snapshot, {}, {}).relation(path, None)
-            if relation and relation.row_id:
+            if relation and (relation.row_id or (relation.view and shows_copied_rows(relation.view.query))):
                 ((rows,),) = snapshot.rows(write(trees.select([trees.count_rows()], [source])))
                 types = snapshot.bind(write(trees.select_all(source))).types
                 columns = {
@@ -203,7 +210,7 @@ class Columns:
     def values(self, table: HeldTable, value: Tree) -> ScanColumn:
         """As Arrow has them, for samples and for the conditions that DuckDB evaluates."""
 
-        def read() -> _Kept:
+        def read() -> _Built:
             scan = _scan(table)
             column = scan.value(value)
             with self.state.reading(self.control) as snapshot:
@@ -214,14 +221,14 @@ class Columns:
             ):  # Rows are quicker to take from one.
                 with suppress(pa.ArrowException):
                     column.data.chunks = [pa.concat_arrays(column.data.chunks)]
-            return _Kept(column, [column.data])
+            return _Built(column, [column.data])
 
         return self.state.kept(("values", table, value), self.control, read).value
 
     def order(self, codes: NDArray[Any], dropped: Mask | None = None) -> Order:
         """Of held codes or ranks. The `dropped` rows, which have the last code, are in no range."""
 
-        def build() -> _Kept:
+        def build() -> _Built:
             size = int(codes.max(initial=0)) + 1
             self.control.reserve(8 * size + 5 * len(codes), "the order of a column")
             counts = tally(codes, size)
@@ -229,14 +236,21 @@ class Columns:
             rows = rows_by_key(codes, starts) if (codes[1:] < codes[:-1]).any() else None
             if dropped is not None:
                 counts[-1], starts[-2:] = 0, starts[-3]
-            return _Kept(Order(starts, rows, int(counts.max())), [starts, rows, codes])
+            return _Built(Order(starts, rows, int(counts.max())), [starts, rows, codes])
 
         return self.state.kept(("order", id(codes), dropped is None), self.control, build).value
 
+    def derived(self, codes: Iterable[Codes]) -> Kept:
+        """Where the sorted forms of some held codes of one table are kept."""
+        held = {id(column): column for column in codes}
+        found = self.state.kept(("derived", frozenset(held)), self.control, partial(Kept, held, {}))
+        self.state.growing[found] = len(found.parts)
+        return found
+
     def representatives(self, codes: Codes, size: int) -> Representatives:
-        def build() -> _Kept:
+        def build() -> _Built:
             found = Representatives(codes, size)
-            return _Kept(found, [found.rows, codes])
+            return _Built(found, [found.rows, codes])
 
         return self.state.kept(("representatives", id(codes), size), self.control, build).value
 

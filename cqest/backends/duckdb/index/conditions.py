@@ -9,13 +9,14 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from sqlglot import exp
 
 from cqest.arrays.types import Mask
 from cqest.backends.duckdb import export
 from cqest.backends.duckdb.evaluation import Evaluator, Values
 from cqest.backends.duckdb.index.columns import Columns, HeldTable, Ranked
-from cqest.backends.duckdb.index.constants import is_ranked, on_scale
+from cqest.backends.duckdb.index.constants import on_scale
 from cqest.backends.duckdb.ranking import Equality
 from cqest.model import costs
 from cqest.model.indexed import AtomRows, Chosen, RowTest, at
@@ -34,6 +35,7 @@ _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     for kind, name in zip(_OPPOSITES, ("eq", "lt", "gt", "ne", "ge", "le"), strict=True)
 }
 _MOST_SPANS = 8
+_LONGEST_PATTERN = 200
 _ASKED_ROWS = 1 << 20
 
 
@@ -75,7 +77,9 @@ class Conditions:
         tests, asked = [], []
         for term in trees.terms(condition):
             holds = self._where(term, True, atom)
-            if holds is None:
+            if holds is None and (like := self._like(term, atom)):
+                tests.append(like)
+            elif holds is None:
                 asked.append(term)
             elif isinstance(holds, _Within):
                 known = ranges.get((holds.atom, holds.column))
@@ -109,14 +113,13 @@ class Conditions:
             parts = [self._where(term, truth, atom) for term in trees.terms(tree, kind)]
             return _connected(parts, (kind is exp.And) == truth)
         if kind is exp.Between and trees.clauses(tree) == {"this", "low", "high"}:
-            ends = (exp.GTE, "low"), (exp.LTE, "high")
-            parts = [self._with_constant(tree.this, k, tree.args[end], atom, truth) for k, end in ends]
+            column, ends = self._column(tree.this, atom), [(exp.GTE, "low"), (exp.LTE, "high")]
+            parts = [self._with_constant(column, k, tree.args[end], truth) for k, end in ends]
             return _connected(parts, truth)
         if kind is exp.In and trees.clauses(tree) == {"this", "expressions"}:
+            column = self._column(tree.this, atom)
             return _negated(
-                _connected(
-                    [self._with_constant(tree.this, exp.EQ, m, atom) for m in tree.expressions], False
-                ),
+                _connected([self._with_constant(column, exp.EQ, m) for m in tree.expressions], False),
                 not truth,
             )
         if kind is exp.Is and trees.clauses(tree) == {"this", "expression"}:
@@ -137,9 +140,9 @@ class Conditions:
     def _compared(self, left: Tree, kind: type, right: Tree, atom: int | None) -> Holds | None:
         one, other = self._column(left, atom), self._column(right, atom)
         if not one:
-            return self._with_constant(right, _MIRRORED.get(kind, kind), left, atom)
+            return self._with_constant(other, _MIRRORED.get(kind, kind), left)
         if not other:
-            return self._with_constant(left, kind, right, atom)
+            return self._with_constant(one, kind, right)
         sides = [(self.tables[index], trees.column(name, ROW)) for index, name in (one, other)]
         type_, theirs = (table.columns[value.name].type for table, value in sides)
         if type_ != theirs:
@@ -160,9 +163,9 @@ class Conditions:
         return holds
 
     def _with_constant(
-        self, tree: Tree, kind: type, constant: Tree, atom: int | None, truth: bool = True
+        self, found: tuple[int, str] | None, kind: type, constant: Tree, truth: bool = True
     ) -> Holds | None:
-        if not (found := self._column(tree, atom)):
+        if not found:
             return None
         table, kind = self.tables[found[0]], kind if truth else _OPPOSITES[kind]
         if (value := on_scale(constant, table.columns[found[1]], self.parameters)) is None:
@@ -185,7 +188,36 @@ class Conditions:
         if type(tree) is not exp.Column or not tree.table:
             return None
         index, name = _atom_of(tree, atom), tree.name
-        return (index, name) if is_ranked(self.tables[index].columns[name]) else None
+        return (index, name) if name in self.tables[index].rankable else None
+
+    def _like(self, tree: Tree, atom: int | None) -> RowTest | None:
+        """Arrow's LIKE is DuckDB's, except that it takes a backslash for an escape."""
+        found = self._column(tree.this, atom) if type(tree) is exp.Like else None
+        if not found or not trees.clauses(tree) <= {"this", "expression", "negate"}:
+            return None
+        index, table = found[0], self.tables[found[0]]
+        pattern = on_scale(tree.expression, table.columns[found[1]], self.parameters)
+        if (
+            type(pattern) is not str
+            or "\\" in pattern
+            or not pattern.isprintable()
+            or len(pattern) > _LONGEST_PATTERN
+        ):
+            return None
+        values = Values(self.columns.values(table, trees.column(found[1], ROW)), None)
+        if values.field.type not in (pa.string(), pa.large_string()):
+            return None
+
+        def holds(rows: AtomRows) -> Mask:
+            import pyarrow.compute as pc
+
+            own = rows[index]
+            texts = values.column.data.array[own] if isinstance(own, slice) else values.at(own)  # type: ignore[union-attr]
+            matches = pc.match_like(texts, pattern)
+            matches = pc.invert(matches) if tree.args.get("negate") else matches
+            return np.require(matches.fill_null(False).to_numpy(), np.bool_, "W")
+
+        return RowTest((index,), holds, costs.PREDICATE_WORK / 2)
 
     def _asking(self, condition: Tree, atom: int | None) -> RowTest:
         read = {column: f"cq_i{place}" for place, column in enumerate(dict.fromkeys(_read(condition)))}
@@ -204,6 +236,7 @@ class Conditions:
             Evaluator(self.columns.state.evaluating, self.parameters),
             atoms_read(condition, atom),
         )
+        atoms = atoms or (0,)
         part = f"a condition on {' and '.join(self.tables[index].name for index in atoms)}"
 
         def holds(rows: AtomRows) -> Mask:

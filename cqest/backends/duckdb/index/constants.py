@@ -23,7 +23,7 @@ from cqest.sql.trees import Tree
 
 _T = exp.DType
 _MOST_DIGITS = 15
-_NUMBER = re.compile(r"[0-9]+(\.[0-9]+)?")
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _DAY = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _FORMS = {
     "date": re.compile(_DAY),
@@ -82,7 +82,7 @@ def _constant(tree: Tree, parameters: Mapping[str, object]) -> Constant:
     if tree.is_string:
         return text
     if number := _NUMBER.fullmatch(text):
-        is_short = len(text) - bool(number[1]) <= _MOST_DIGITS
+        is_short = len(text.lstrip("-")) - bool(number[1]) <= _MOST_DIGITS
         return None if not is_short else Fraction(text) if number[1] else int(text)
     if typed := _TYPED.fullmatch(text):
         return _moment(typed[2], typed[1].lower())

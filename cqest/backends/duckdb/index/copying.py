@@ -91,6 +91,11 @@ class Copy:
             return cursor.execute(used).fetchall()[0][0]
 
 
+def shows_copied_rows(view_query: str) -> bool:
+    """Whether the view stands for a table that is TEMP, or lacks some columns or its row ids."""
+    return re.search(rf'FROM {_OWN}\.main\."rows \d+";?\s*$', view_query) is not None
+
+
 def copy(snapshot: Snapshot, wanted: Wanted) -> Copy:
     control = snapshot.control
     config: dict[str, str | bool | int | float | list[str]] = {
@@ -211,7 +216,8 @@ class _Copier:
         """A view stays a view if all that it reads is there. Otherwise its rows are copied."""
         views, macros = [], self._macros()
         for relation in relations:
-            if relation.definition is None:
+            lacks_columns = any(one.columns is not None and _may_read(relation, one) for one in relations)
+            if relation.definition is None or lacks_columns:
                 self._copy_relation(relation)
             else:
                 views.append(relation)

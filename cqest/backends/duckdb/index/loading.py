@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from sqlglot import exp
@@ -13,7 +13,7 @@ from sqlglot import exp
 from cqest.arrays.types import Codes, Mask
 from cqest.backends.coding import binder
 from cqest.backends.duckdb import export
-from cqest.backends.duckdb.evaluation import Evaluator, Values
+from cqest.backends.duckdb.evaluation import Values
 from cqest.backends.duckdb.index.columns import Columns, HeldTable
 from cqest.backends.duckdb.index.conditions import ATOM, Conditions, atoms_read, can_test, implied
 from cqest.backends.duckdb.loading import Loader
@@ -90,10 +90,6 @@ class HeldLoader(Loader):
         self._chosen: dict[int, Codes | None] = {}
         self._choices: list[tuple[object, Codes | None]] = []
 
-    @cached_property
-    def evaluator(self) -> Evaluator:
-        return Evaluator(self.columns.state.evaluating, self.query.parameters)
-
     def _scan(self, atom: Atom) -> Scan:
         return self._scans[atom.source]
 
@@ -123,6 +119,11 @@ class HeldLoader(Loader):
 
     def _values(self, atom: Atom, value: Tree) -> Values:
         return Values(self.columns.values(self._tables[atom.source], value), self._kept(atom))
+
+    def _coded_atom(self, atom: Atom) -> CodedAtom:
+        coded = super()._coded_atom(atom)
+        is_whole = coded.columns and self._kept(atom) is None
+        return replace(coded, kept=self.columns.derived(coded.columns.values())) if is_whole else coded
 
     def _dropped(self, atom: Atom) -> dict[int, Mask]:
         """The rows in which a variable is NULL and may not be."""
@@ -270,7 +271,7 @@ class _WholeTables(HeldLoader):
                 tests += conditions.tests(condition)
                 for index in own.keys() & atoms_read(condition, None):
                     if weaker := implied(condition, index):
-                        tests += [t for t in conditions.tests(weaker) if t.work < costs.PREDICATE_WORK]
+                        tests += [t for t in conditions.tests(weaker) if t.work < costs.LOOKUP_WORK]
             return IndexedJoin(own, tuple(tests), part.comparisons(source))
 
         together = {index for absence in part.written.absences for index in absence.atoms}

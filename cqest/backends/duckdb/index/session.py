@@ -12,16 +12,16 @@ import duckdb
 from sqlglot import exp
 
 from cqest.backends.coding import Loaded
-from cqest.backends.duckdb.catalog import DuckDBCatalog
 from cqest.backends.duckdb.client import Client, Parameters
 from cqest.backends.duckdb.failures import FailedOnData
 from cqest.backends.duckdb.index.columns import Columns, HeldTable
 from cqest.backends.duckdb.index.loading import HeldLoader, held_tables, indexed
 from cqest.backends.duckdb.index.shapes import Shape, Template, shape_of
 from cqest.backends.duckdb.index.state import State
+from cqest.backends.duckdb.public_api import Signature
 from cqest.backends.duckdb.relation_query import connection_of, query_of
 from cqest.backends.duckdb.session import Session, Sql
-from cqest.backends.duckdb.snapshot import Snapshot, open_snapshot
+from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.backends.duckdb.validation import by_name, validate
 from cqest.model import costs
 from cqest.model.errors import CqestError, QueryError
@@ -30,12 +30,11 @@ from cqest.model.indexed import IndexedQuery
 from cqest.model.query import Query
 from cqest.runtime.control import Control, OutOfTime
 from cqest.sql import trees
-from cqest.sql.catalog import Band, Catalog, Edge
+from cqest.sql.catalog import Band, Catalog, ColumnInfo, Edge
 
 Translate = Callable[[str, Catalog], Query]
 
 _MOST_SHAPES = 4096
-_OF_THE_STATE = frozenset({"relation", "views", "function", "comparison_type"})
 _OUTSIDE = ("Catalog Error", "Permission Error", "IO Error")
 
 
@@ -47,15 +46,13 @@ class IndexSession(Session):
         self._columns = Columns(state, control)
         self._held: tuple[Query, list[list[HeldTable]] | None] | None = None
         control.threads, control.memory = state.threads, state.room
+        state.settle()
         state.copy.check_files()
         opened.callback(state.copy.check_files)
 
     @cached_property
     def snapshot(self) -> Snapshot:  # type: ignore[override]
-        cursor = self._opened.enter_context(self._state.cursor())
-        snapshot = self._opened.enter_context(open_snapshot(Client(cursor), self.control))
-        self.control.memory = self._state.room
-        return snapshot
+        return self._opened.enter_context(self._state.reading(self.control, in_transaction=True))
 
     @property
     def in_users_transaction(self) -> bool:
@@ -109,26 +106,40 @@ class IndexSession(Session):
         if (shape := shape_of(sql, parameters)) is None:
             return None
         key = (shape.key, type(params) is dict, len(params or ()), _kind(translate))
-        if (template := shapes.get(key, False)) is False:
+        if (known := shapes.get(key)) is None:
             template = self._template(sql, params, shape, translate)
+            known = template, held_tables(self._columns, template.query) if template else None
             if len(shapes) >= _MOST_SHAPES:
                 shapes.clear()
-            shapes[key] = template
-        query = template and template.filled(shape.constants)
-        return replace(query, parameters=parameters) if query and parameters else query
+            shapes[key] = known
+        if known[0] is None:
+            return None
+        query: Query = known[0].filled(shape.constants)
+        query = replace(query, parameters=parameters) if parameters else query
+        self._held = query, known[1]
+        return query
 
     def _template(self, sql: str, params: Parameters, shape: Shape, translate: Translate) -> Template | None:
-        signature, parameters = validate(self.snapshot, sql, params), by_name(params) or shape.parameters
-        catalog = _StateCatalog(
-            DuckDBCatalog(self.snapshot, parameters, {shape.text: signature}), self._state
-        )
-        try:
-            query = translate(shape.text, cast(Catalog, catalog))
-        except OutOfTime:
-            raise
-        except (CqestError, _ReadsValues):  # The user's own text gives the error.
+        with self._state.reading(self.control) as snapshot:
+            bound, parameters = (
+                {shape.text: validate(snapshot, sql, params)},
+                by_name(params) or shape.parameters,
+            )
+            catalog = _WithoutValues(self._state.catalog(snapshot, parameters, bound))
+            try:
+                query = translate(shape.text, cast(Catalog, catalog))
+            except OutOfTime:
+                raise
+            except (CqestError, _ReadsValues):  # The user's own text gives the error.
+                return None
+        if type(query) is not Query:
             return None
-        return Template.of(query, set(parameters)) if type(query) is Query else None
+        if query.written and self._is_best_held(query):  # Its text has the parameters, and would not be run.
+            query = replace(query, written=None)
+        return Template.of(query, set(parameters))
+
+    def _catalog(self, parameters: dict[str, object], text: str, signature: Signature) -> Catalog:
+        return self._state.catalog(self.snapshot, parameters, {text: signature})
 
     def _adopt(self, relation: duckdb.DuckDBPyRelation) -> tuple[str, Parameters]:
         conn = connection_of(relation)
@@ -146,21 +157,24 @@ class _ReadsValues(Exception):
     """The translation would depend on the value of a constant, and not only on the shape."""
 
 
-class _StateCatalog:
-    """Asks once in the life of a state what does not depend on the query."""
+class _WithoutValues:
+    """A catalog for translating a shape."""
 
-    def __init__(self, catalog: DuckDBCatalog, state: State) -> None:
-        self._catalog, self._facts = catalog, state.facts
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
 
     def __getattr__(self, method: str) -> Any:
-        ask = getattr(self._catalog, method)
+        return getattr(self._catalog, method)
 
-        def ask_once(*arguments: Any) -> Any:
-            if (question := (method, *arguments)) not in self._facts:
-                self._facts[question] = ask(*arguments)
-            return self._facts[question]
+    def columns(self, sql: str) -> tuple[ColumnInfo, ...] | None:
+        if sql.startswith("SELECT $"):  # The type of a constant is not that of its parameter.
+            raise _ReadsValues
+        return self._catalog.columns(sql)
 
-        return ask_once if method in _OF_THE_STATE else ask
+    def estimated_rows(self, sql: str) -> int:
+        if "$" in sql:
+            raise _ReadsValues
+        return self._catalog.estimated_rows(sql)
 
     def integer(self, sql: str) -> int | None:
         raise _ReadsValues

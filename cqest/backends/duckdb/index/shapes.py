@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
+from datetime import date, datetime
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -20,9 +21,10 @@ from cqest.sql import trees
 from cqest.sql.trees import Tree
 
 _LONGEST = 20_000
-_NUMBER = re.compile(r"[0-9]{1,18}|[0-9]{1,18}\.[0-9]{1,18}")
-_STRING = re.compile(r"'(?:[^'\0]|'')*'")
+_NUMBER = re.compile(r"-?[0-9]{1,18}(\.[0-9]{1,18})?")
+_STRING = re.compile(r"([A-Za-z]+ +)?'(?:[^'\0]|'')*'")
 _PARAMETER = re.compile(r"\$(\w+)")
+_PLAIN = (int, float, str, date, datetime)
 _MOMENTS = ("date", "timestamp", "timestamptz", "time")
 _COMPARING = frozenset({"=", "==", "<", "<=", ">", ">=", "<>", "!=", "between", "like", "ilike"})
 _CONDITIONS = ("where", "on")
@@ -50,7 +52,7 @@ class Shape(NamedTuple):
 def shape_of(sql: str, parameters: Mapping[str, object]) -> Shape | None:
     """Takes out each constant that is a whole side of a comparison, in a WHERE or ON that names no column.
 
-    None if one of the user's parameters stands anywhere else.
+    None if one of the user's parameters stands anywhere else, or is no plain value.
     """
     if len(sql) > _LONGEST or (not sql.isprintable() and not _has_plain_spaces(sql)):
         return None
@@ -67,14 +69,17 @@ def shape_of(sql: str, parameters: Mapping[str, object]) -> Shape | None:
     if marked or parameters:
         if marked != sum(words[first] in ("$", "?") for first, _ in spans):
             return None
-        return Shape(sql, (sql, *((name, type(value)) for name, value in parameters.items())), [])
+        types = [
+            (name, type(value), type(value) is int and value.bit_length() // 32)
+            for name, value in parameters.items()
+        ]
+        return Shape(sql, (sql, *types), []) if all(type_ in _PLAIN for _, type_, _ in types) else None
     constants, kinds = list[str](), []
     for first, end in spans:
-        written = " ".join(token.rstrip() for token in tokens[first:end])
-        last = tokens[end - 1].rstrip()
-        if _STRING.fullmatch(last) or _NUMBER.fullmatch(written):
+        written = "".join(tokens[first:end]).rstrip()
+        if _STRING.fullmatch(written) or (_NUMBER.fullmatch(written) and words[end : end + 1] != ["::"]):
             constants.append(written)
-            kinds.append(words[first] if end - first > 1 else _kind(written))
+            kinds.append(_kind(written))
             tokens[first:end] = [f" ${len(constants)} ", *[""] * (end - first - 1)]
     text = data[: starts[0]].decode() + "".join(tokens)
     return Shape(text, (text, *kinds), constants)
@@ -91,8 +96,8 @@ def _compared(words: Sequence[str]) -> Iterator[tuple[int, int]]:
     words, expects = [*words, "", "", "", ""], False
     for at in range(last):
         word = words[at]
-        if expects and word != "-":
-            is_pair = word == "$" or (word in _MOMENTS and words[at + 1][:1] == "'")
+        if expects:
+            is_pair = word in ("$", "-") or (word in _MOMENTS and words[at + 1][:1] == "'")
             end = at + 1 + is_pair
             is_whole = words[end + 2 * (words[end] == "::" and words[end + 1] in _MOMENTS)] in _ENDS
             if is_whole and (is_pair or word[0] in "0123456789'?") and _filters(clauses):
@@ -108,7 +113,7 @@ def _compared(words: Sequence[str]) -> Iterator[tuple[int, int]]:
         ends_range = word == "and" and ranges[-1]
         ranges[-1] = word == "between" or (ranges[-1] and not ends_range)
         is_listed = lists[-1] and word in ("(", ",")
-        expects = word in _COMPARING or ends_range or is_listed or (expects and word == "-")
+        expects = word in _COMPARING or ends_range or is_listed
 
 
 def _filters(clauses: list[str]) -> bool:
@@ -119,15 +124,15 @@ def _filters(clauses: list[str]) -> bool:
 
 def _kind(written: str) -> object:
     """As much as decides the constant's type."""
-    if written[0] == "'":
-        return "'"
-    return int(written) < 2**31 if written.isdecimal() else "."
+    if written[-1] == "'":
+        return written[: written.index("'")].lower()
+    return "." in written or abs(int(written)).bit_length() // 32 + 2
 
 
 def _value(written: str) -> object:
     if written[-1] == "'":
         return written[written.index("'") + 1 : -1].replace("''", "'")
-    return int(written) if written.isdecimal() else float(written)
+    return float(written) if "." in written else int(written)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +169,7 @@ class Template:
                 return all(is_fixed(getattr(part, f.name), f.name == condition) for f in fields(part))
             return not isinstance(part, tuple) or all(map(is_fixed, part))
 
-        is_free = not names or (is_fixed(query.branches) and seen == names)
+        is_free = not names or (is_fixed(query) and seen == names)
         return cls(query, frozenset(holders)) if is_free else None
 
     def filled(self, constants: Sequence[str]) -> Query:
