@@ -21,6 +21,7 @@ from cqest.runtime.control import Control
 _SETTINGS = TRANSACTION_ID + "".join(
     f", system.main.current_setting('{name}')" for name in ("memory_limit", "threads", "default_collation")
 )
+_ALREADY_ENDED = (duckdb.TransactionException, duckdb.ConnectionException, duckdb.FatalException)
 _UNITS = ("bytes", "KiB", "MiB", "GiB", "TiB", "PiB")
 
 
@@ -69,7 +70,7 @@ class Snapshot:
 
     def _end(self) -> None:
         if self._began:
-            with HeldCtrlC(), suppress(duckdb.TransactionException, duckdb.ConnectionException):
+            with HeldCtrlC(), suppress(*_ALREADY_ENDED):
                 self._began = False
                 self.client.conn.rollback()
 
