@@ -13,6 +13,10 @@ from benchmarks.tables import count, duration, error, factor, table
 
 Rows = dict[str, Row]
 
+_HEADING = (
+    "# Benchmark results\n\n`python -m benchmarks.report` wrote this. See [the method](README.md#speed)."
+)
+
 
 def _time(row: Row, column: str = "cqest") -> str:
     record = row.get(column, {})
@@ -392,10 +396,14 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.report", description=__doc__)
     parser.add_argument("results", type=Path, nargs="?", default=Path("build/results.json"))
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the projections, as .png or .svg")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="write the tables here, as a page")
     options = parser.parse_args(arguments)
     try:
         results = load(options.results)
-        print(markdown(results))
+        if options.out:
+            options.out.write_text(f"{_HEADING}\n\n{markdown(results)}\n", encoding="utf-8")
+        else:
+            print(markdown(results))
         if options.plot:
             if not _timed(rows := results["suites"].get("projections", {}), "cqest"):
                 parser.error("the plot needs results of the projections suite")

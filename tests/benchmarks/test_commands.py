@@ -31,7 +31,8 @@ def test_speed_on_a_generated_graph(tmp_path, capsys):
     saved = out.read_text()
     assert speed.main([*arguments, "--resume"]) == 0
     assert out.read_text() == saved
-    report.main([str(out), "--plot", str(tmp_path / "speed.png")])
+    report.main([str(out), "--plot", str(tmp_path / "speed.png"), "--out", str(tmp_path / "results.md")])
+    assert "| graph/hops3 |" in (tmp_path / "results.md").read_text(encoding="utf-8")
     assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
 
 
