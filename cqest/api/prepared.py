@@ -100,8 +100,7 @@ class PreparedQuery:
         with self._holding_data(control):
             problem = self._problem("auto", control, answers=False)
             exact = problem.starts_exactly()
-        atoms = [list(map(self._tables.table, branch.atoms)) for branch in self._loaded.coded.branches]
-        return describe(self._query, self._route, problem.plan, atoms, exact=exact)
+        return describe(self._query, self._route, problem.plan, self._loaded.coded, self._tables, exact=exact)
 
     def _estimate(self, options: Options, control: Control, rival: Rival = None) -> Estimate:
         with self._holding_data(control):

@@ -11,6 +11,7 @@ import duckdb
 import pyarrow as pa
 from sqlglot import exp
 
+from cqest.api.grouped_rows import GroupedRows
 from cqest.api.in_engine import InEngine
 from cqest.api.prepared import PreparedQuery
 from cqest.api.sessions import Connection, open_session
@@ -98,7 +99,10 @@ def estimate_cardinality(
 
     def count(translate: Translate) -> Estimate:
         with open_session(conn, control) as session:
-            found = count_or_read(session, translate(session, sql, params, rows=False), options)
+            query = translate(session, sql, params, rows=False)
+            if (groups := GroupedRows(session, query, sql, params).count(options)) is not None:
+                return groups
+            found = count_or_read(session, query, options)
         return (
             found._estimate(options, control, count_in_engine) if isinstance(found, PreparedQuery) else found
         )
@@ -165,6 +169,8 @@ def sample_answers(
         with ExitStack() as reading:
             session = reading.enter_context(open_session(conn, control))
             query = translate(session, sql, params, rows=True)
+            if (groups := GroupedRows(session, query, sql, params).sample(n, replace, options)) is not None:
+                return groups
             if n and (probed := probing(session.indexed(query), options, control, n)):
                 return probed.decode(race.sample(probed, n, options, control, replace=replace))
             if n:
@@ -227,7 +233,8 @@ def explain(
         with open_session(conn, control) as session:
             query = translate(session, sql, params, rows=False)
             probed = probing(session.indexed(query), Options(), control)
-            prepared = _read(session, without_searches(query), "auto")
+            summed = GroupedRows(session, query, sql, params).join() or without_searches(query)
+            prepared = _read(session, summed, "auto")
             is_direct = bool(prepared._route.steps) and session.is_direct(prepared._route.query)
         found = changed(prepared._explain(control), engine=session.engine_name)
         if probed:

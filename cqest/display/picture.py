@@ -29,7 +29,8 @@ class _Box:
 
     @property
     def width(self) -> float:
-        return max(width_of(text) for text, _ in self.lines) * LETTER_WIDTH + 2 * PADDING
+        texts = [fanout_text(self.node), *(text for text, _ in self.lines)]
+        return max(map(width_of, texts)) * LETTER_WIDTH + 2 * PADDING
 
     @property
     def height(self) -> float:
@@ -45,6 +46,16 @@ def printable(text: str) -> str:
     return "".join(
         letter if letter.isprintable() else " " if letter.isspace() else ascii(letter)[1:-1]
         for letter in text
+    )
+
+
+def fanout_text(node: PlanNode) -> str:
+    """Of the edge to the node's parent. Empty if it is not known."""
+    mean = node.mean_fanout
+    return (
+        ""
+        if mean is None
+        else f"fan-out {f'{mean:,.0f}' if mean >= 100 else f'{mean:.3g}'}, max {node.max_fanout:,}"
     )
 
 
@@ -72,7 +83,7 @@ def _lay_out(root: PlanNode) -> list[_Box]:
     for box in boxes:
         left = box.middle - _children_span(box) / 2
         for child in box.children:
-            child.left, child.top = left, box.top + tallest[box.depth] + GAP
+            child.left, child.top = left, box.top + tallest[box.depth] + GAP + LINE_HEIGHT
             left += child.span + GAP
     return boxes
 
@@ -109,7 +120,7 @@ def width_of(text: str) -> int:
 def _draw(box: _Box) -> str:
     edges = "".join(
         f'<line x1="{box.middle:.0f}" y1="{box.top + box.height:.0f}" x2="{child.middle:.0f}" '
-        f'y2="{child.top:.0f}" stroke="#888"/>'
+        f'y2="{child.top - LINE_HEIGHT * bool(fanout_text(child.node)):.0f}" stroke="#888"/>'
         for child in box.children
     )
     colour = "#2f7ed8" if box.node.outputs else "#888888"
@@ -121,4 +132,6 @@ def _draw(box: _Box) -> str:
         f'<text x="{box.middle:.0f}" y="{box.top + number * LINE_HEIGHT:.0f}" {style}>{escape(text)}</text>'
         for number, (text, style) in enumerate(box.lines, 1)
     )
+    if label := fanout_text(box.node):
+        edges += f'<text x="{box.middle:.0f}" y="{box.top - 5:.0f}" opacity=".7">{label}</text>'
     return edges + frame + words

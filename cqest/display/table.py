@@ -8,7 +8,7 @@ from html import escape
 from typing import Any
 
 from cqest.display.picture import printable, width_of
-from cqest.display.text import _percent, format_seconds
+from cqest.display.text import format_seconds, percent
 from cqest.model.aggregates import Aggregates
 from cqest.model.shown import as_html, as_text
 
@@ -50,8 +50,8 @@ def summary(found: Aggregates, shown: float = _SHOWN_ROWS) -> str:
     if found.exact:
         parts.append("exact")
     else:
-        accuracy = f"within {_percent(Decimal(repr(found.epsilon)))}"
-        parts.append(f"{_percent(1 - Decimal(repr(found.delta)))} intervals, proven")
+        accuracy = f"within {percent(Decimal(repr(found.epsilon)))}"
+        parts.append(f"{percent(1 - Decimal(repr(found.delta)))} intervals, proven")
         parts.append(accuracy if found.converged else f"NOT converged to {accuracy}")
     parts += [] if found.complete else ["groups may be missing"]
     return "; ".join([*parts, format_seconds(found.seconds)])

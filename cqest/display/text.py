@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 from html import escape
 
-from cqest.display.picture import printable, tree_svg
+from cqest.display.picture import fanout_text, printable, tree_svg
 from cqest.model.estimate import Estimate
 from cqest.model.plan import Plan, PlanNode
 from cqest.model.shown import as_html, as_text
@@ -72,8 +72,8 @@ def _details(estimate: Estimate) -> list[str]:
     seconds = format_seconds(estimate.seconds)
     if estimate.exact:
         return ["exact", seconds if estimate.method == "exact" else f"{estimate.method}, {seconds}"]
-    accuracy = f"within {_percent(Decimal(repr(estimate.epsilon)))}"
-    confidence = _percent(1 - Decimal(repr(estimate.delta)))
+    accuracy = f"within {percent(Decimal(repr(estimate.epsilon)))}"
+    confidence = percent(1 - Decimal(repr(estimate.delta)))
     interval = f"{confidence} interval {format_interval(estimate)}, {estimate.bounds}"
     if _is_wide(estimate):
         interval = f"{confidence} interval, {estimate.bounds}; best guess {format_count(estimate.value)}"
@@ -84,7 +84,7 @@ def _details(estimate: Estimate) -> list[str]:
     ]
 
 
-def _percent(fraction: Decimal) -> str:
+def percent(fraction: Decimal) -> str:
     return f"{(100 * fraction).normalize():f}%"
 
 
@@ -143,7 +143,12 @@ def _tree_lines(root: PlanNode) -> Iterator[str]:
         node, lead, indent = pending.pop()
         variables = ", ".join(name + "*" * (name in node.outputs) for name in node.variables)
         rows = f"{node.rows:,} row{'s' * (node.rows != 1)}"
-        yield lead + printable(f"{' x '.join(node.atoms) or '-'} ({variables})  {rows}")
+        yield (
+            lead
+            + printable(
+                f"{' x '.join(node.atoms) or '-'} ({variables})  {rows}  {fanout_text(node)}"
+            ).rstrip()
+        )
         for position, child in enumerate(reversed(node.children)):
             fork, stem = ("`- ", "   ") if position == 0 else ("|- ", "|  ")
             pending.append((child, indent + fork, indent + stem))

@@ -92,8 +92,9 @@ AUDIT_STEP_BYTES = 2  # a step of an audit, at worst
 GROUP_ROW_WORK = 40  # a row that carries a group's key from one table to the next
 GROUP_ROW_BYTES = 64  # the same
 GROUP_TRIAL_WORK = 200  # a trial that is put in its group
-GROUP_BET_WORK = 300  # a group, each time that its intervals are read
-GROUP_BET_BYTES = 600  # the same
+GROUP_BET_BYTES = 600  # a group that has intervals
+GROUP_PASS_WORK = 30_000  # a table, in the sum for one value of some keys
+GROUP_SUM_WORK = 2  # a row in that sum
 REACH_EDGE_BYTES = 24  # a row that distinct values are pushed through
 ENGINE_GROUP_WORK = 10  # a row of a join that the engine aggregates
 

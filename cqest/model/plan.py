@@ -10,13 +10,19 @@ from cqest.model.shown import Shown
 
 @dataclass(frozen=True, kw_only=True)
 class PlanNode:
-    """One bag of the hypertree: the atoms that cover it, its variables, and those it labels."""
+    """One bag of the hypertree: the atoms that cover it, its variables, and those it labels.
+
+    A row of the parent has `mean_fanout` rows here with its join key, on average, and `max_fanout` at most.
+    They are None at the root, and where the rows stay in the engine.
+    """
 
     atoms: tuple[str, ...]
     variables: tuple[str, ...]
     outputs: tuple[str, ...]
     rows: int
     children: tuple[PlanNode, ...]
+    mean_fanout: float | None = None
+    max_fanout: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,17 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cqest.hypertree.search import least_width
-from cqest.model.coded import CodedQuery
+from cqest.model.coded import CodedBranch, CodedQuery
 from cqest.model.plan import Plan, PlanBranch, PlanNode
 from cqest.model.query import Atom, Query
 from cqest.planning.eliminate import Elimination
 from cqest.planning.plan import QueryPlan, TreePlan
 from cqest.planning.routes import Route
+from cqest.relations.atoms import AtomTables
 from cqest.relations.checks import present_in
 from cqest.relations.range_tree import RangeTree
 from cqest.relations.table import Table
-from cqest.relations.tree import JoinTree, is_acyclic
+from cqest.relations.tree import JoinTree, KeyCodes, is_acyclic
 from cqest.sql import trees
 from cqest.sql.syntax.calls import has_subquery
 
@@ -24,14 +28,14 @@ _RIVAL = "runs the whole join, if too few rows pass its conditions for the walk"
 
 
 def describe(
-    written: Query, route: Route, planned: QueryPlan, tables: Sequence[Sequence[Table]], *, exact: bool
+    written: Query, route: Route, planned: QueryPlan, coded: CodedQuery, tables: AtomTables, *, exact: bool
 ) -> Plan:
-    """`tables` has the atoms of each of the route's branches. Unless `exact`, the plan's walk runs."""
+    """`coded` has the data of the route's query. Unless `exact`, the plan's walk runs."""
     names = variable_names(written)
     widths = [width_of([atom.variables for atom in branch.atoms]) for branch in written.branches]
     branches = tuple(
-        _branch(planned, index, tables[index], frozenset(branch.head), names, exact, widths[index])
-        for index, branch in enumerate(route.query.branches)
+        _branch(planned, index, branch, tables, names, exact, widths[index])
+        for index, branch in enumerate(coded.branches)
     )
     overlap = len({branch.group for branch in written.branches}) < len(branches)
     why = _why_exact(planned, overlap) if exact else _why_walk(planned, overlap, branches)
@@ -102,14 +106,16 @@ def variable_names(query: Query) -> list[str]:
 def _branch(
     planned: QueryPlan,
     index: int,
-    atoms: Sequence[Table],
-    head: frozenset[int],
+    coded: CodedBranch,
+    tables: AtomTables,
     names: list[str],
     exact: bool,
     width: int,
 ) -> PlanBranch:
+    atoms, head = list(map(tables.table, coded.atoms)), frozenset(coded.head)
     if planned.sum_tree is not None:
-        return PlanBranch(root=_nodes(planned.sum_tree, atoms, head, names), width=width, checks=())
+        times = [coded.atoms[place].multiplicities for place in planned.sum_tree.places]
+        return PlanBranch(root=_nodes(planned.sum_tree, atoms, head, names, times), width=width, checks=())
     branch = planned.branches[index]
     tree, checks = _tree_and_checks((branch.exact or branch.ranges) if exact else branch.walk)
     is_lost = tree is None or branch.query.is_empty
@@ -140,19 +146,38 @@ def _tree_and_checks(planned: TreePlan | Elimination | RangeTree | None) -> tupl
     return (JoinTree.if_acyclic(bags, len(bags) - 1) if bags else None), checks
 
 
-def _nodes(tree: JoinTree, atoms: Sequence[Table], head: frozenset[int], names: list[str]) -> PlanNode:
+def _nodes(
+    tree: JoinTree,
+    atoms: Sequence[Table],
+    head: frozenset[int],
+    names: list[str],
+    times: Sequence[NDArray | None] = (),
+) -> PlanNode:
+    """`times` may have the multiplicities of each table's rows."""
+    times = times or [None] * len(tree.tables)
     children: dict[int | None, list[PlanNode]] = {parent: [] for parent in tree.parents}
     for index, (table, parent) in enumerate(zip(tree.tables, tree.parents, strict=True)):
         variables = sorted((v for v in table.variables if v < len(names)), key=names.__getitem__)
+        mean, most = (None, None) if parent is None else _fanout(tree, index, times[index], times[parent])
         node = PlanNode(
             atoms=_cover(table, atoms),
             variables=tuple(names[variable] for variable in variables),
             outputs=tuple(names[v] for v in variables if v in head and v not in tree.join_key(index)),
             rows=table.count,
             children=tuple(children.get(index, ())),
+            mean_fanout=mean,
+            max_fanout=most,
         )
         children[parent].insert(0, node)
     return children[None][0]
+
+
+def _fanout(tree: JoinTree, index: int, own: NDArray | None, above: NDArray | None) -> tuple[float, int]:
+    """How many rows of a table have the join key of a row of its parent: on average, and at most."""
+    table, parent = tree.tables[index], tree.tables[tree.parents[index] or 0]
+    key = KeyCodes(table, tree.join_key(index))
+    partners = np.bincount(key.encode(table.batch), own, key.size)[key.encode(parent.batch)]
+    return (float(np.average(partners, weights=above)), int(partners.max())) if parent.count else (0.0, 0)
 
 
 def _cover(bag: Table, atoms: Sequence[Table]) -> tuple[str, ...]:

@@ -20,7 +20,6 @@ from cqest.relations.tree import JoinTree, KeyCodes
 from cqest.runtime.control import Control
 
 _DENSE = 4
-_PASS_WORK, _SUM_WORK = 30_000, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ def grouped_sums(
             others[node], wanted = table.project(wanted), wanted - table.scope
     if others:
         passes = math.prod(table.count for table in others.values()) or math.inf
-        work = passes * sum(_PASS_WORK + _SUM_WORK * table.count for table in tables)
+        work = passes * sum(costs.GROUP_PASS_WORK + costs.GROUP_SUM_WORK * table.count for table in tables)
         carrying, spent = _carried(tree, keys, control), 0.0
         try:
             while 2 * (spent := spent + (rows := next(carrying)) * costs.GROUP_ROW_WORK) <= work:

@@ -30,6 +30,13 @@ IN_THE_KERNELS = [
     f"SELECT n, count(*) FROM (SELECT a.s, count(*) AS n {JOIN} GROUP BY 1) GROUP BY n ORDER BY n",
     f"WITH g AS (SELECT a.s, sum(b.d) AS total {JOIN} GROUP BY 1) SELECT max(g.total) FROM g",
     f"WITH j AS (SELECT a.d * b.i AS v {JOIN}) SELECT sum(v) FROM j",
+    f"SELECT a.j, count(DISTINCT b.j) {JOIN} AND a.j <> b.j GROUP BY 1 ORDER BY 1",
+    "SELECT a.s, sum(b.i) FROM r a JOIN s b ON list_contains([a.j, a.k], b.j) GROUP BY 1 ORDER BY 1",
+    "SELECT k, count(*), max(r.i + s.i) FROM r FULL JOIN s USING (k) GROUP BY k ORDER BY k",
+    f"SELECT max(a.j + 17{'0' * 37}), min(b.j::VARCHAR::BLOB), max(b.t::TIMESTAMP_NS) {JOIN}",
+    f"SELECT (a.j % 2)::VARCHAR::ENUM('1', '0') AS z, min((b.k % 2)::VARCHAR::ENUM('1', '0')) "
+    f"FILTER (WHERE a.j = 1) {JOIN} GROUP BY z ORDER BY z",
+    f"SELECT md5(a.s)::UUID AS id, median(b.s), count(DISTINCT [b.j, b.k]) {JOIN} GROUP BY id ORDER BY id",
     f"SELECT DISTINCT count(*) > 4 AS many {JOIN} GROUP BY a.j ORDER BY 1",
 ]
 IN_DUCKDB = [
@@ -54,7 +61,7 @@ def test_spellings_and_who_runs_them(tables):
     for sql in IN_THE_KERNELS + IN_DUCKDB:
         with whole_runs() as whole:
             fault, found = difference(tables, sql, 0, is_ordered=True)
-        assert (fault, found.exact, bool(whole)) == (None, True, sql in IN_DUCKDB), sql
+        assert (fault, found and found.exact, bool(whole)) == (None, True, sql in IN_DUCKDB), sql
 
 
 def test_parameters_and_a_transaction(tables):
@@ -133,7 +140,7 @@ def test_duckdb_runs_a_many_to_one_join_unless_that_guess_was_wrong(conn):
 def test_duckdbs_plan_spares_the_translation_of_large_joins_unless_it_was_wrong(conn):
     conn.execute("CREATE TABLE f AS SELECT range % 100 AS k, range AS x FROM range(600000)")
     conn.execute("CREATE TABLE d AS SELECT range AS k, range % 3 AS g FROM range(100)")
-    with whole_runs() as whole, patch.object(glance, "_SECONDS_A_ROW", 1):
+    with whole_runs() as whole, patch.object(glance, "_SECONDS_A_ROW", 2e-5):
         fault, found = difference(conn, "SELECT g, sum(x * 2) AS s, -s FROM f JOIN d USING (k) GROUP BY g", 1)
     assert (fault, found._aggregated, whole[0].reason) == (None, (1, 2), "joins that seem not to grow")
     with pytest.raises(cqest.UnsupportedError, match="volatile"):

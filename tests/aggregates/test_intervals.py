@@ -61,6 +61,34 @@ def test_groups_that_intervals_leave_undecided_are_computed_exactly(tables, clau
     assert settle.called and all(len(call.args[1]) < 9 for call in settle.call_args_list)
 
 
+def test_a_distinct_count_with_unequal_ends_still_takes_the_least_ranks(tables):
+    sql = "SELECT person, count(DISTINCT post % 500) FROM likes JOIN posts USING (topic) "
+    with estimating():
+        fault, found = difference(
+            tables, sql + "WHERE post % 500 <> person GROUP BY 1", 1, epsilon=0.6, delta=1e-4, seed=0
+        )
+    low, high = (table.column(1).to_numpy() for table in (found.low, found.high))
+    assert fault is None and (low < high).any() and (low[high < 30] == high[high < 30]).all()
+
+
+def test_extremes_over_a_cycle_are_found_among_the_best_values(tables):
+    with estimating():
+        for keys in ("", "e1.src % 20, e2.dst % 3,"):
+            sql = f"SELECT {keys} min(e2.src), max(e2.src::VARCHAR) {CYCLES} GROUP BY ALL"
+            fault, found = difference(tables, sql, keys.count(","))
+            assert fault is None and found.exact
+
+
+def test_a_large_group_of_zeros_needs_no_exact_sum(conn):
+    conn.execute("CREATE TABLE edge AS SELECT a.range AS src, b.range AS dst FROM range(150) a, range(150) b")
+    sql = f"SELECT e1.src > 9, sum((e1.src < 5)::INT * e3.src) {path(5)} AND e5.dst = e1.src GROUP BY 1"
+    with patch.object(solver.exact, "total", side_effect=solver.exact.total) as total:
+        found = cqest.estimate_aggregates(sql, conn, epsilon=0.2, seed=0, timeout=None)
+    (_, low), (_, high) = rows_of(found.low)[0], rows_of(found.high)[0]
+    assert low < 5 * 150**4 * 74.5 < high and rows_of(found.low)[1] == rows_of(found.high)[1] == (True, 0)
+    assert found.converged and all(not call.args[1].groups.count for call in total.call_args_list)
+
+
 def test_a_seed_gives_the_same_on_any_threads(tables):
     results = []
     for threads in (1, 3):
@@ -94,7 +122,7 @@ def test_a_timeout_returns_the_wider_intervals(tables):
     with (
         estimating(),
         patch.object(solver.Solver, "_within", never),
-        pytest.warns(cqest.CqestWarning, match="no time"),
+        pytest.warns(cqest.CqestWarning, match="time ran out"),
     ):
         found = cqest.estimate_aggregates(sql, tables, epsilon=0.001, seed=0)
     assert not found.converged and "NOT converged" in str(found)

@@ -174,13 +174,21 @@ class Feed:
             self._refused, self._sums = budget, self._find_sums(budget)
         return self._sums
 
+    @property
+    def without_unequals(self) -> Feed:
+        """The answers that there would be without any `<>`, if those that are `failing` can be subtracted."""
+        return self._subtracted[0][1] if self._subtracted and len(self.query.branches) == 1 else self
+
+    def failing(self, budget: float) -> list[Join] | None:
+        """As `sums`, for the answers that only `without_unequals` has."""
+        return _signed_sums([(-sign, feed) for sign, feed in self._subtracted[1:]], budget)
+
     def _find_sums(self, budget: float) -> list[Join] | None:
         if self.is_acyclic and self.counts_equijoin:
             return self._atoms if self.has_keys_together else self.joined
         if self._subtracted:
-            terms = [(sign, feed.sums(budget)) for sign, feed in self._subtracted]
-            if all(joins is not None for _, joins in terms):
-                return [replace(join, sign=sign) for sign, joins in terms for join in joins or ()]
+            if joins := _signed_sums(self._subtracted, budget):
+                return joins
         elif not self.overlaps:
             bags = self.problem.bags("sum", budget)
             if bags is not None and not any(query.existential and not query.is_empty for query in bags):
@@ -238,6 +246,15 @@ class Feed:
         branches = list(map(change, self.query.branches))
         kept = [branch for branch in branches if all(atom.rows for atom in branch.atoms)] or branches[:1]
         return Feed(replace(self.query, branches=tuple(kept)), self.keys, self.control)
+
+
+def _signed_sums(terms: Sequence[tuple[int, Feed]], budget: float) -> list[Join] | None:
+    found: list[Join] = []
+    for sign, feed in reversed(terms):  # The last are the likeliest to be cyclic, and not to fit.
+        if (joins := feed.sums(budget)) is None:
+            return None
+        found += [replace(join, sign=sign) for join in joins]
+    return found
 
 
 def _has_checks(branch: CodedBranch) -> bool:

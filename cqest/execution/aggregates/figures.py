@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +45,12 @@ def united(parts: Sequence[Batch], sizes: Sequence[int]) -> tuple[Table, list[ND
     columns = {key: np.concatenate([part.columns[key] for part in parts]) for key in keys}
     groups, places = numbered(Batch(columns, int(ends[-1])), keys, sizes)
     return groups, np.split(places, ends[:-1])
+
+
+def joined(cell: Cell, parts: Sequence[Found]) -> Found:
+    """In all the parts' groups. It is as complete, and as converged, as the last."""
+    groups = united([part.groups.batch for part in parts], parts[0].groups.rows.sizes)[0]
+    return replace(parts[-1], groups=groups, figures=laid_over(cell, parts, groups))
 
 
 def laid_over(cell: Cell, parts: Sequence[Found], groups: Table) -> Figures:

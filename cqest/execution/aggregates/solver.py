@@ -17,7 +17,7 @@ from cqest.execution.aggregates import exact
 from cqest.execution.aggregates.arguments import Arguments, span_of
 from cqest.execution.aggregates.distinct import count_distinct, told_apart_by
 from cqest.execution.aggregates.feed import Feed
-from cqest.execution.aggregates.figures import Aim, Found, laid_over, united
+from cqest.execution.aggregates.figures import Aim, Found, joined, united
 from cqest.execution.aggregates.grouped import Grouped
 from cqest.execution.aggregates.walked import Walked, candidates
 from cqest.execution.rival import WithRival, unchecked_rows
@@ -32,6 +32,7 @@ from cqest.relations.table import Batch
 
 _QUICKER = "a join that is about as small as its groups"
 _EXACTLY = Aim(0, 1, False)
+_MORE_VALUES = 8
 
 
 @dataclass(eq=False)
@@ -43,7 +44,7 @@ class Solver:
     streams: Streams
     whole: Feed
     _distinct: dict[tuple[Feed, tuple[int, ...]], Feed] = field(default_factory=dict)
-    _groupings: dict[tuple[Feed, bool, tuple[int, ...]], Grouped] = field(default_factory=dict)
+    _groupings: dict[tuple[Feed, str, tuple[int, ...]], Grouped] = field(default_factory=dict)
 
     def solve(self, feed: Feed, cell: Cell, aim: Aim, hurry: Callable[[], None]) -> Found:
         """The cell's columns are present in all the feed's answers. `hurry` leaves time for later cells."""
@@ -54,6 +55,8 @@ class Solver:
             feed = self._distinct[feed, cell.columns]
         if cell.kind in ("count", "distinct") and not (feed.keys or feed.has_sums):
             return self._counted(feed, aim, hurry)
+        if cell.kind in ("min", "max"):
+            return self._extreme(feed, cell)
         is_quantile, is_searched = cell.kind == "quantile", self._is_searched(feed, cell)
         is_exact = (
             not aim.epsilon
@@ -62,8 +65,7 @@ class Solver:
         )
         is_quick = is_searched and feed.is_plain and feed.has_keys_together
         if is_exact or is_quick or (groups := candidates(feed)) is None or not groups.count:
-            found = self._within(cell, aim, feed, math.inf)
-            assert found is not None
+            found = self._in_full(cell, aim, feed)
         else:
             aim = replace(aim, delta=aim.delta / 2) if is_searched else aim
             rival = partial(self._within, cell, aim)
@@ -73,6 +75,21 @@ class Solver:
             if is_finite or cell.kind not in ("sum", "avg")
             else self._with_infinities(feed, cell, found)
         )
+
+    def _extreme(self, feed: Feed, cell: Cell) -> Found:
+        """Where bags would be large, the best values go first. A group that has one of them is done."""
+        if feed.is_plain or not cell.is_one_column or (groups := candidates(feed)) is None:
+            return self._in_full(cell, _EXACTLY, feed)
+        if found := self._within(cell, _EXACTLY, feed, schedule.FIRST_BUDGET):
+            return found
+        (column,), parts = cell.columns, list[Found]()
+        waiting = np.flatnonzero(feed.tally(column))[:: -1 if cell.kind == "max" else 1]
+        while not parts or (len(waiting) and groups.count):
+            best, waiting = np.split(waiting, [_MORE_VALUES ** len(parts)])
+            kept = np.isin(np.arange(feed.sizes[column]), best)
+            parts.append(self._in_full(cell, _EXACTLY, feed.among(groups).where({column: kept})))
+            groups = groups.where(~parts[-1].groups.contains(groups.batch))
+        return joined(cell, parts)
 
     def _check_limits(self, feed: Feed, cell: Cell) -> bool:
         """Whether the argument is always finite. Only the engine can tell on which rows it overflows."""
@@ -98,12 +115,7 @@ class Solver:
         )
         with np.errstate(invalid="ignore"):
             sums = most.figures._replace(value=least.figures.value + most.figures.value)
-        groups = united([found.groups.batch, most.groups.batch], feed.sizes[: feed.keys])[0]
-        return replace(
-            found,
-            groups=groups,
-            figures=laid_over(cell, [found, Found(most.groups, sums, found.complete)], groups),
-        )
+        return joined(cell, [found, replace(found, groups=most.groups, figures=sums)])
 
     def _counted(self, feed: Feed, aim: Aim, hurry: Callable[[], None]) -> Found:
         """Without groups, a count has all the methods of `estimate_cardinality`."""
@@ -127,6 +139,11 @@ class Solver:
         is_count = cell.kind in ("count", "distinct")
         return is_count and not (feed.has_sums or feed.is_free_connex()) and told_apart_by(feed) is not None
 
+    def _in_full(self, cell: Cell, aim: Aim, feed: Feed) -> Found:
+        if found := self._within(cell, aim, feed, math.inf):
+            return found
+        raise LimitError(f"an exact {cell.kind} needs more rows than fit in DuckDB's memory_limit")
+
     def _within(self, cell: Cell, aim: Aim, feed: Feed, budget: float) -> Found | None:
         """Small budgets go first: they choose small bags, and the engine may be quicker than large ones."""
         control = feed.control
@@ -137,26 +154,37 @@ class Solver:
                 raise WrongGuess(_QUICKER)
             if step >= budget or Budget(step, control.free, control.memory).is_bound_by_memory:
                 break
-        if budget < math.inf:
-            return None
-        raise LimitError(f"an exact {cell.kind} needs more rows than fit in DuckDB's memory_limit")
+        return None
 
     def _attempt(self, cell: Cell, aim: Aim, feed: Feed, budget: float) -> Found | None:
-        is_extreme, is_searched = cell.kind in ("min", "max"), self._is_searched(feed, cell)
-        counted = feed.counts_equijoin or not (is_extreme or is_searched)
-        key = (feed, counted, (*range(feed.keys), *(cell.columns if cell.kind == "quantile" else ())))
-        if key not in self._groupings:
-            if (joins := feed.sums(budget) if counted else feed.covers(budget)) is None:
-                # A check on the head may still be subtracted, or the answers listed.
-                return self._attempt(cell, aim, feed, budget) if is_searched and feed.sums(budget) else None
-            self._groupings[key] = Grouped(feed, joins, key[2], counted=counted)
-        if not (grouped := self._groupings[key]).fits(budget):
-            return None
-        if is_searched:
-            return count_distinct(feed, grouped, aim, self.streams.take(1)[0])
-        if is_extreme:
-            return exact.extreme(cell, grouped, self.arguments, feed.sizes[cell.columns[0]])
-        return (exact.quantile if cell.kind == "quantile" else exact.total)(cell, grouped, self.arguments)
+        if self._is_searched(feed, cell):
+            unchecked = feed.without_unequals
+            failing = None if unchecked is feed else self._grouped(feed, "failing", (), budget)
+            grouped = self._grouped(unchecked, "covers", (), budget) if failing or unchecked is feed else None
+            if grouped:
+                return count_distinct(unchecked, grouped, failing, aim, self.streams.take(1)[0])
+        if cell.kind in ("min", "max"):
+            grouped = self._grouped(feed, "sums" if feed.counts_equijoin else "covers", (), budget)
+            return (
+                exact.extreme(cell, grouped, self.arguments, feed.sizes[cell.columns[0]]) if grouped else None
+            )
+        if cell.kind == "quantile":
+            grouped = self._grouped(feed, "sums", cell.columns, budget)
+            return exact.quantile(cell, grouped, self.arguments) if grouped else None
+        grouped = self._grouped(feed, "sums", (), budget)
+        return exact.total(cell, grouped, self.arguments) if grouped else None
+
+    def _grouped(self, feed: Feed, kind: str, columns: tuple[int, ...], budget: float) -> Grouped | None:
+        """One kind of the feed's joins, by its keys and these columns, if that fits the budget."""
+        if (feed, kind, columns) not in self._groupings:
+            if (
+                joins := {"sums": feed.sums, "covers": feed.covers, "failing": feed.failing}[kind](budget)
+            ) is None:
+                return None
+            by = (*range(feed.keys), *columns)
+            self._groupings[feed, kind, columns] = Grouped(feed, joins, by, counted=kind != "covers")
+        grouped = self._groupings[feed, kind, columns]
+        return grouped if grouped.fits(budget) else None
 
     @cached_property
     def _engine_work(self) -> float:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 
 import numpy as np
 
+from cqest.arrays.types import Mask
 from cqest.counting.problem import Trials, Walk
 from cqest.counting.race import schedule
 from cqest.counting.race.driver import Contender, race
@@ -17,12 +18,13 @@ from cqest.counting.race.schedule import Streams
 from cqest.counting.race.walker import Walker
 from cqest.execution.aggregates.arguments import Arguments, span_of
 from cqest.execution.aggregates.feed import Feed
-from cqest.execution.aggregates.figures import Aim, Found, laid_over, united
+from cqest.execution.aggregates.figures import Aim, Found, joined, united
 from cqest.execution.aggregates.trials import Extent, Quantiles, Totals
 from cqest.model import costs
 from cqest.model.aggregation import Cell, Figures
 from cqest.model.errors import LimitError
 from cqest.relations.table import Batch, Table
+from cqest.runtime.control import OutOfTime
 
 _MOST_GROUPS = 200_000
 _TRIALS_TIMES_EPSILON_SQUARED = 8
@@ -76,17 +78,14 @@ class Walked:
             except LimitError as error:
                 if not (parts or goal.trials):
                     raise
-                stopped = str(error)
+                stopped = "time ran out; raise timeout" if isinstance(error, OutOfTime) else str(error)
             found, narrow = goal.result()
             parts.append(found)
             if stopped or narrow.all():
                 break
             groups = groups.where(~narrow)
             feed = whole.among(groups)
-        last, sizes = parts[-1], whole.sizes[: whole.keys]
-        united_groups = united([part.groups.batch for part in parts], sizes)[0]
-        figures = laid_over(self.cell, parts, united_groups)
-        return Found(united_groups, figures, last.complete, last.converged, "" if last.converged else stopped)
+        return replace(joined(self.cell, parts), stopped="" if found.converged else stopped)
 
 
 @dataclass(frozen=True)
@@ -106,7 +105,9 @@ class _Round:
         self._walked, self._feed, self._groups, self._delta = walked, feed, groups, delta
         self._exact: _Exact | None = None
         self._is_empty = self.done = False
-        self._mass, self._work, self.trials = np.zeros(groups.count), 0.0, 0
+        self._seen, self._mass = np.zeros(groups.count, bool), np.zeros(groups.count)
+        self._zero: Mask | None = None
+        self._work, self.trials = 0.0, 0
         self._account = feed.control.hold(groups.count * costs.GROUP_BET_BYTES, "the intervals of the groups")
         rows = sum(table.count for join in feed.joined for table in join.tables)
         self._setup_work = costs.INDEX_ROW_WORK * rows
@@ -115,8 +116,13 @@ class _Round:
         self.first_budget = max(schedule.FIRST_BUDGET, least)
 
     def exact(self, budget: float) -> _Exact | None:
-        found = self._walked.exactly(self._feed, budget)
-        return _Exact(found) if found else None
+        """No interval shrinks to a sum of 0, so groups that seem to have only zeros are tested for others."""
+        if found := self._walked.exactly(self._feed, budget):
+            return _Exact(found)
+        may_be_zero = self._zero is None and (self._seen & (self._mass == 0)).any()
+        if may_be_zero and (found := self._walked.exactly(self._without_zeros, budget)):
+            self._zero = ~found.groups.contains(self._groups.batch)
+        return None
 
     def walk(self, budget: float) -> Walk:
         return self._steering[0].problem.walk(budget)
@@ -141,40 +147,47 @@ class _Round:
     def add(self, batches: list[Trials]) -> None:
         cell, (feed, copies, _) = self._walked.cell, self._steering
         weights = np.concatenate([trials.weights for trials in batches])
-        live, groups, values = (
-            np.flatnonzero(weights),
-            np.zeros(len(weights), np.int64),
-            np.zeros(len(weights)),
-        )
+        live = np.flatnonzero(weights)
+        groups, values = np.zeros(len(weights), np.int64), np.zeros(len(weights))
         answers = np.concatenate([trials.answers for trials in batches if trials.answers is not None])[live]
         codes = feed.columns(answers, [*range(feed.keys), *(cell.columns if cell.terms else ())])
         groups[live] = self._groups.find(codes)
-        self._mass += np.bincount(groups, weights, len(self._mass))
+        self._seen[groups[live]] = True
         if cell.terms:
             values[live] = self._arguments.evaluate(cell.terms, codes.columns, None)
+        is_product = cell.kind != "quantile" and len(cell.terms) == 1
+        self._mass += np.bincount(groups, weights * (values != 0) if is_product else weights, len(self._mass))
         for column, times in copies.items():
             weights[live] /= times[codes.columns[column]]
         self._tally.add(groups, weights, values, self._walked.streams.take(1)[0])
         self.trials += len(weights)
         self._work += sum(trials.work for trials in batches)
         self._walked.hurry()
-        narrow = self._tally.narrow & (self._mass > 0)
-        is_mostly_done = 2 * self._mass[narrow].sum() > self._mass.sum() and self._work > self._setup_work
-        self.done = bool(narrow.all() or is_mostly_done)
+        narrow = self._among_seen(self._tally.narrow)
+        is_mostly_done = narrow.any() and 2 * self._mass[narrow].sum() >= self._mass.sum()
+        self.done = bool(narrow.all() or (is_mostly_done and self._work > self._setup_work))
+
+    def _among_seen(self, narrow: Mask) -> Mask:
+        return self._seen & (narrow if self._zero is None else narrow | self._zero)
 
     def result(self) -> tuple[Found, np.ndarray]:
         """What is found, and which groups are done."""
-        seen, everything = self._mass > 0, np.ones(self._groups.count, bool)
+        seen, everything = self._seen, np.ones(self._groups.count, bool)
         if self._exact:
             return self._exact.found, everything
         if self._is_empty or not self.trials:
             nothing = Figures(np.zeros(0, np.int64), np.zeros(0, bool))
             return Found(self._groups.where(~everything), nothing, self._is_empty, self._is_empty), everything
         value, low, high, narrow = self._tally.read()
+        if self._zero is not None:
+            value, low, high = np.where(self._zero, 0.0, [value, low, high])
         figures = Figures(value[seen], np.zeros(self._groups.count, bool)[seen], low[seen], high[seen])
-        return Found(
-            self._groups.where(seen), figures, bool(seen.all()), bool((narrow & seen).all())
-        ), narrow & seen
+        narrow = self._among_seen(narrow)
+        return Found(self._groups.where(seen), figures, bool(seen.all()), bool(narrow.all())), narrow
+
+    @cached_property
+    def _without_zeros(self) -> Feed:
+        return self._feed.where({c: self._arguments.numbers(c) != 0 for c in self._walked.cell.columns})
 
     @cached_property
     def _arguments(self) -> Arguments:

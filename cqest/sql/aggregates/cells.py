@@ -94,7 +94,7 @@ class Cells:
         type_ = self._type(trees.call(name, trees.cast(exp.Null(), own), *constants))
         if kind == "sum" and own.this is exp.DType.BOOLEAN:
             value = each(value, lambda tree: trees.cast(tree, self._rows.type))
-        elif kind not in ("sum", "avg") and not is_number(own):
+        elif (kind in ("min", "max") and is_local(value)) or (kind == "quantile" and not is_number(own)):
             column = self._columns.add(value, f"an argument of {name}", decoded=True)
             return Cell(kind, present | {column}, type_, (column,))
         terms, scale, limits = self._columns.number(value)

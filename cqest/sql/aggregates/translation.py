@@ -17,8 +17,7 @@ from cqest.sql.binding.selects import retrying
 from cqest.sql.catalog import Catalog, Effect, Statement
 from cqest.sql.context import Context
 from cqest.sql.fallback import Fallback
-from cqest.sql.rules.unwrap_aggregates import _column_names as column_names
-from cqest.sql.rules.unwrap_aggregates import unwrap_aggregates
+from cqest.sql.rules.unwrap_aggregates import column_names, unwrap_aggregates
 from cqest.sql.syntax.calls import call_name
 from cqest.sql.syntax.clauses import kind_in_words
 from cqest.sql.syntax.volatility import refuse_volatile

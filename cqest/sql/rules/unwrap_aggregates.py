@@ -52,7 +52,7 @@ def unwrap_aggregates(statement: Statement, context: Context) -> Counted | None:
     if count is None:
         # WHERE may read the alias of a constant beside the aggregates.
         aliased = [item for item in items if type(item) is exp.Alias and not _aggregates(item, context)]
-        constants = [item for item in aliased if where and trees.fold(item.alias) in _column_names(where)]
+        constants = [item for item in aliased if where and trees.fold(item.alias) in column_names(where)]
         count = _Count([exp.Star(), *constants], [], "the rows that feed the aggregates")
     clauses = {name: select.args.get(name) for name in _FEEDING}
     clauses["from_"] = clauses["from_"] or exp.From(this=exp.Subquery(this=trees.select([trees.number(1)])))
@@ -89,7 +89,7 @@ def _aggregates(item: Tree, context: Context) -> bool:
     return Effect.AGGREGATES in context.calls.effects(item)
 
 
-def _column_names(tree: Tree) -> set[str]:
+def column_names(tree: Tree) -> set[str]:
     nodes = trees.nodes(tree)
     names = {trees.fold(node.name) for node in nodes if type(node) is exp.Column}
     return names.union(*(node.meta.get("names", ()) for node in nodes if type(node) is exp.Var))
