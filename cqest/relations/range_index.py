@@ -163,7 +163,11 @@ class RangeIndex:
         """Which probes have a row that passes all the checks."""
         found = np.zeros(probes.count, bool)
         for limits in self._cases:
-            runs, wide = self._test_short(self._hull(probes, limits, found), probes, limits)
+            hull = self._hull(probes, limits, found)
+            if not self.untested and self._ends_in_a_match(limits):
+                found[hull.owners] = True
+                continue
+            runs, wide = self._test_short(hull, probes, limits)
             if wide:
                 # Most probes that have a match show it at once.
                 self._try_rows(wide, probes, self.checks, found, _LIKELY_ROWS)
@@ -174,6 +178,11 @@ class RangeIndex:
                 else:
                     found[ranges.owners] = True
         return found
+
+    def _ends_in_a_match(self, limits: Sequence[Limit]) -> bool:
+        """Where an envelope first passes, the row does too. In an overlap, a hull ends in that row."""
+        loose = [limit for limit in limits if limit.own in self._unsorted]
+        return len(loose) == 1 and sum(limit.is_lower == loose[0].is_lower for limit in limits) == 1
 
     def _hull(self, probes: Batch, limits: Sequence[Limit], skipped: Mask | None = None) -> Ranges:
         """For each probe, a range that holds all its rows, and no other if all columns rise."""
