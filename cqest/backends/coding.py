@@ -144,7 +144,7 @@ class Coder(ABC, Generic[Column, OwnValues]):
                 key = (id(codes), id(kept))
                 if key not in self._kept_codes:
                     self.control.check()
-                    self._kept_codes[key] = codes[kept]
+                    self._kept_codes[key] = codes.take(kept)
                 codes = self._kept_codes[key]
             if binding.nullable and (binding.variable, column) in self.nulls and (codes == last).any():
                 self.null_codes[binding.variable] = last

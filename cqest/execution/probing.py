@@ -34,7 +34,7 @@ from cqest.runtime.control import Control
 _SAMPLED_ROWS = 512
 _GUESSED_SHARE = 0.1
 _FIRST_PILOT, _LAST_PILOT, _PILOT_GROWTH, _PILOT_HITS = 1 << 10, 1 << 19, 8, 5
-_PILOT_SHARE = 1 / 16
+_PILOT_SHARE = 1 / 48
 """Of the work of reading the tables: what may be spent on finding out that probing is no quicker."""
 
 _FORECAST_ERROR = 4
@@ -100,7 +100,7 @@ class ProbingProblem:
             self._listing_work = 0
             return 0
         while True:
-            before, listing, trial_work = meter.work, 0.0, 0.0
+            before, listing, trial_work, meter.fixed = meter.work, 0.0, 0.0, 0.0
             found.clear()
             for walk in self._walks:
                 if (share := math.exp(walk.log_bound - log_bound)) > 0:
@@ -114,7 +114,8 @@ class ProbingProblem:
                 return math.inf
             if hits >= _PILOT_HITS:
                 trials = self._trials(mean, sum(float(np.square(x).sum()) for x in found) / size * len(found))
-                self._first_batch = int(min(trials / 2, CHUNK))
+                # A few trials too many cost less than another round.
+                self._first_batch = int(min(trials / 2 + meter.fixed / trial_work / 4, CHUNK))
                 return trials * trial_work
             if self._options.method != "walk" and listing < (meter.work - before) * _PILOT_GROWTH**2:
                 return math.inf
@@ -219,7 +220,7 @@ class _Walk:
     def run(self, n: int, rng: np.random.Generator) -> LiveTrials:
         meter = Meter(self.control)
         probes = self.trials(n, rng, meter)
-        return LiveTrials(probes[OWNER], probes[WEIGHT], self._values(probes), meter.work)
+        return LiveTrials(probes[OWNER], probes[WEIGHT], self._values(probes), meter.work + meter.fixed)
 
     def trials(self, n: int, rng: np.random.Generator, meter: Meter) -> Probes:
         """Those with X > 0. An answer that m rows of the join give gets 1/m of the weight of each."""

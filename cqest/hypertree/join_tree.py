@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
+from functools import lru_cache
 
 
 def join_tree(edges: Sequence[Collection[Hashable]], root: int = 0) -> dict[int, int | None] | None:
@@ -16,8 +17,13 @@ def join_tree(edges: Sequence[Collection[Hashable]], root: int = 0) -> dict[int,
     >>> join_tree(["ab", "bc", "ca"]) is None
     True
     """
-    parents = spanning_tree(edges, root)
-    sets = [frozenset(edge) for edge in edges]
+    parents = _join_tree(tuple(map(frozenset, edges)), root)
+    return None if parents is None else dict(parents)
+
+
+@lru_cache(maxsize=256)  # Each stage of a call asks about the same query.
+def _join_tree(sets: tuple[frozenset[Hashable], ...], root: int) -> dict[int, int | None] | None:
+    parents = spanning_tree(sets, root)
     weight = sum(len(sets[child] & sets[parent]) for child, parent in parents.items() if parent is not None)
     return parents if weight == sum(map(len, sets)) - len(frozenset().union(*sets)) else None
 

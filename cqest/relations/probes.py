@@ -37,15 +37,17 @@ class TooMuchWork(Exception):
 
 @dataclass
 class Meter:
-    """`expected` is the work that listing would take for what a walk's trials stand for."""
+    """`work` grows with the probes, and `fixed` does not. `expected` forecasts listing from trials."""
 
     control: Control
     most: float = math.inf
     work: float = 0.0
+    fixed: float = 0.0
     expected: float = 0.0
 
-    def add(self, work: float) -> None:
+    def add(self, work: float, fixed: float = costs.PROBE_CALL_WORK) -> None:
         self.work += work
+        self.fixed += fixed
         if self.work > self.most:
             raise TooMuchWork
 
@@ -62,7 +64,8 @@ class Step:
     def tested(self, probes: Probes, meter: Meter) -> Probes:
         for test in self.tests:
             if count := len(probes[self.atom]):
-                meter.add(costs.PROBE_CALL_WORK + count * (test.work + costs.PROBE_TEST_WORK))
+                fixed = costs.ASKING_WORK if test.work >= costs.PREDICATE_WORK else costs.PROBE_CALL_WORK
+                meter.add(count * (test.work + costs.PROBE_TEST_WORK), fixed)
                 probes = taken(probes, np.flatnonzero(test.holds(probes)), count)
         return probes
 
@@ -70,7 +73,7 @@ class Step:
         """Where each probe's partners start in the order, and how many there are."""
         assert self.key and self.order
         keys, starts = self.key(probes), self.order.starts
-        meter.add(costs.PROBE_CALL_WORK + len(keys) * costs.PROBE_STEP_WORK)
+        meter.add(len(keys) * costs.PROBE_STEP_WORK)
         low = starts.take(keys, mode="clip")
         return low, starts[1:].take(keys, mode="clip") - low
 

@@ -33,6 +33,7 @@ _CLAUSES = frozenset(
     | {"offset", "fetch", "using", "values", "union", "except", "intersect"}
 )
 _ENDS = _CLAUSES | {"", ";", ")", ",", "and", "or", "inner", "left", "right", "full", "cross"}
+_STRUCTURE = _CLAUSES | _COMPARING | {"(", ")", ",", "and"}
 _NAMING = frozenset({"pivot", "unpivot", "pivot_wider", "pivot_longer", "summarize", "describe", "show"})
 
 
@@ -60,12 +61,13 @@ def shape_of(sql: str, parameters: Mapping[str, object]) -> Shape | None:
     starts = [start for start, _ in duckdb.tokenize(sql)]
     if not starts:
         return None
-    tokens = [data[start:end].decode() for start, end in pairwise([*starts, len(data)])]
+    ends = pairwise([*starts, len(data)])
+    tokens = [sql[a:b] for a, b in ends] if len(data) == len(sql) else [data[a:b].decode() for a, b in ends]
     words = [token.rstrip().lower() for token in tokens]
     if not _NAMING.isdisjoint(words):
         return None
     spans = list(_compared(words))
-    marked = sum(word in ("$", "?") for word in words)
+    marked = words.count("$") + words.count("?")
     if marked or parameters:
         if marked != sum(words[first] in ("$", "?") for first, _ in spans):
             return None
@@ -96,6 +98,8 @@ def _compared(words: Sequence[str]) -> Iterator[tuple[int, int]]:
     words, expects = [*words, "", "", "", ""], False
     for at in range(last):
         word = words[at]
+        if not expects and word not in _STRUCTURE:
+            continue
         if expects:
             is_pair = word in ("$", "-") or (word in _MOMENTS and words[at + 1][:1] == "'")
             end = at + 1 + is_pair
@@ -179,6 +183,8 @@ class Template:
         def fill(node: Tree) -> Tree:
             if id(node) not in self.holders:
                 return node
+            if isinstance(node, exp.Binary) and len(node.args) == 2 and not node.meta:
+                return type(node)(**{name: fill(side) for name, side in node.args.items()})
             if type(node) is not exp.Literal:
                 return trees.with_children(node, fill)
             written = constants[int(node.this[1:]) - 1]
