@@ -20,12 +20,14 @@ from cqest.model.errors import CqestError, LimitError, QueryError
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options
 from cqest.model.plan import Plan
+from cqest.model.query import Query
 from cqest.planning.describe_in_engine import describe_in_engine
+from cqest.planning.routes import as_whole_joins
 from cqest.runtime.control import Control
 
 Result = TypeVar("Result")
 
-_REASON = "keys that do not fit in memory, in a form that is not summed inside the database"
+_REASON = "keys that stay in the database, in a form that is not summed there"
 _TRIALS_TIMES_EPSILON_SQUARED = 5  # Enough for a count, unless most of the bound is not answers.
 _TRIALS_AN_ANSWER = 2
 _OTHER_SEEDS = 1 << 64
@@ -45,8 +47,14 @@ class InEngine:
         def task(problem: EngineProblem, control: Control) -> Estimate:
             return race.count(problem, _reseeded(options), control, problem.query.after_limit)
 
-        trials = _TRIALS_TIMES_EPSILON_SQUARED / max(options.epsilon, 1e-3) ** 2
-        return self._run(task, options.method, trials, rows=False)
+        return self._run(task, options.method, _first_trials(options), rows=False)
+
+    def count_part(self, session: Session, query: Query, options: Options) -> Estimate:
+        """The rows of an inner join, in a session that a failure does not end."""
+        self._refuse_if_barred(session, options.method)
+        whole = changed(as_whole_joins(query), variables=())
+        problem = EngineProblem(session.engine(query), query, lambda: whole, _first_trials(options))
+        return race.count(problem, options, changed(self.control, threads=1))
 
     def sample(self, n: int, replace: bool, options: Options) -> pa.Table:
         def task(problem: EngineProblem, control: Control) -> pa.Table:
@@ -85,6 +93,10 @@ class InEngine:
                 f"{self.refusal}. Outside your transaction, which a statement that runs out of memory "
                 "would abort, cqest can continue inside DuckDB"
             )
+
+
+def _first_trials(options: Options) -> float:
+    return _TRIALS_TIMES_EPSILON_SQUARED / max(options.epsilon, 1e-3) ** 2
 
 
 def _reseeded(options: Options) -> Options:

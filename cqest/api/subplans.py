@@ -6,16 +6,18 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
+from cqest.api.in_engine import InEngine
 from cqest.api.queries import Parameters, Sql, count_or_read
 from cqest.api.sessions import Connection, open_session
 from cqest.backends.session import Session
 from cqest.counting import race
 from cqest.execution.subjoins import SubJoins
+from cqest.model.errors import LimitError
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, whole_number
 from cqest.model.query import Query
 from cqest.planning.subsets import Subset, connected_subsets, sub_join
-from cqest.runtime.control import controlled
+from cqest.runtime.control import OutOfTime, controlled
 
 
 def estimate_subplans(
@@ -48,10 +50,16 @@ def estimate_subplans(
         if session.indexed(query):
             count = partial(_count_apart, session, query, options)
         else:
-            count = partial(
-                _count_together, SubJoins(branch, session.load(_keeping_nulls(query)).coded, control), options
-            )
-            reading.close()
+            try:
+                joins = SubJoins(branch, session.load(_keeping_nulls(query)).coded, control)
+            except LimitError as error:
+                if session.has_snapshot or isinstance(error, OutOfTime):
+                    raise
+                inside = InEngine(sql, conn, params, control, str(error))
+                count = partial(_count_in_engine, inside, session, query, options)
+            else:
+                count = partial(_count_together, joins, options)
+                reading.close()
         estimates, spent = Subplans(), 0.0
         estimates.nested = tuple(atom.name for atom in branch.atoms if atom.fallback)
         for subset in subsets:
@@ -78,6 +86,12 @@ def _count_apart(session: Session, query: Query, options: Options, subset: Subse
     """On the large tables of an index, probing for each sub-join is quicker than reading them once."""
     found = count_or_read(session, sub_join(query, subset), options)
     return found if isinstance(found, Estimate) else found._estimate(options, session.control)
+
+
+def _count_in_engine(
+    inside: InEngine, session: Session, query: Query, options: Options, subset: Subset
+) -> Estimate:
+    return inside.count_part(session, sub_join(query, subset), options)
 
 
 def _keeping_nulls(query: Query) -> Query:

@@ -17,6 +17,8 @@ class Session(Protocol):
 
     control: Control
     engine_name: str
+    has_snapshot: bool
+    """Whether all its statements see the same rows. Then one that fails ends the session."""
 
     @property
     def in_users_transaction(self) -> bool:

@@ -35,6 +35,9 @@ KEYS, KEY = "cq_keys", "cq_k{}"
 POSITION = "cq_c{}"
 """The columns of a source that are named by position."""
 
+JOINED_VIEW = "a view with a join"
+"""A `fallback` for which the engine has no choice of rows."""
+
 TESTED = ", which can only be tested"
 """Ends the `fallback` of an atom whose filter compares each of its rows with each of another table's."""
 

@@ -2,14 +2,6 @@ import pytest
 
 from tests.spark import local
 
-# The tables are tiny, so compiling and replanning would take most of the time.
-QUICK = {
-    "spark.sql.adaptive.enabled": "false",
-    "spark.sql.codegen.wholeStage": "false",
-    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
-    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
-}
-
 
 def pytest_collection_modifyitems(config, items):
     asked = config.getoption("--spark")
@@ -28,7 +20,7 @@ def port():
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory, port):
-    session = local.start(tmp_path_factory.mktemp("spark"), connect_port=port, **QUICK)
+    session = local.start(tmp_path_factory.mktemp("spark"), connect_port=port, **local.QUICK)
     yield session
     session.stop()
 

@@ -9,6 +9,14 @@ from contextlib import contextmanager
 
 IN_CLUSTER = {"spark.cqest.collectLimit": "0"}
 
+# On tiny tables, compiling and replanning would take most of the time.
+QUICK = {
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
+}
+
 
 def missing():
     """What to install before Spark can start, or None."""

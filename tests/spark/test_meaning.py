@@ -31,6 +31,7 @@ FAST = {
 BY_SPARK = {
     "a collation": ("SELECT l.x, m.x FROM lcase l JOIN lcase m ON l.s = m.s", "collation"),
     "names of fields": ("SELECT DISTINCT to_json((x, 1)) FROM (SELECT k AS x FROM a) JOIN c", "a row"),
+    "a name in a string": ("SELECT DISTINCT IDENTIFIER('y') FROM a, b", "identifier()"),
     "a generator": ("SELECT explode(array(x, y)) FROM a, c", "UNNEST"),
     "a pipe": ("FROM a |> JOIN b USING (k) |> SELECT y", "syntax"),
 }
@@ -118,6 +119,17 @@ def test_chars_are_padded(spark):
 def test_a_view_with_a_join_is_run_and_named(spark):
     spark.sql("CREATE OR REPLACE TEMP VIEW ab AS SELECT x, y FROM a JOIN b USING (k)")
     assert oracle.fallbacks(spark, "SELECT x FROM ab JOIN c USING (y)") == ("ab: a view with a join",)
+
+
+def test_files_partitions_and_odd_types(spark, tmp_path):
+    spark.table("a").write.partitionBy("k").parquet(str(tmp_path / "a"))
+    sql = (
+        f"SELECT NULL AS nothing, timestamp_seconds(x + y) AS moment FROM parquet.`{tmp_path / 'a'}` f "
+        "JOIN b ON f.k = b.k WHERE f.k = 1"
+    )
+    with settings(spark, {"spark.sql.timestampType": "TIMESTAMP_NTZ"}):
+        agrees(spark, sql)
+        assert cqest.sample_answers(sql + " AND x + y > 1", spark, 0).column_names == ["nothing", "moment"]
 
 
 def test_parameters(spark):

@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import chisquare
 
 import cqest
+from tests.backends.in_engine.forcing import every_rank_tried
 from tests.spark.local import IN_CLUSTER, settings
 
 HOPS = "FROM edge a JOIN edge b ON a.dst = b.src"
@@ -23,12 +24,18 @@ def test_a_walk_holds_the_truth(spark, edges, route):
 
 def test_draws_are_uniform_and_ignore_the_partitions(spark, edges, route):
     sql = "SELECT a.src, b.dst FROM shuffled a JOIN shuffled b ON a.dst = b.src"
-    samples = []
+    samples, counts = [], []
     for parts, key in ((1, "src"), (3, "dst")):
         spark.table("edge").repartition(parts, key).createOrReplaceTempView("shuffled")
         with settings(spark, {"spark.sql.shuffle.partitions": parts}):
             samples.append(cqest.sample_answers(sql, spark, 3000, seed=4))
-    assert samples[0] == samples[1]
+            if route == "driver":
+                counts.append(
+                    cqest.estimate_cardinality(
+                        sql.replace("T", "T DISTINCT", 1), spark, method="walk", seed=4
+                    ).value
+                )
+    assert samples[0] == samples[1] and counts[:1] == counts[1:]
     drawn, rows = Counter(zip(*samples[0].to_pydict().values(), strict=True)), Counter(hops(edges))
     expected = [3000 * count / rows.total() for count in rows.values()]
     assert chisquare([drawn[pair] for pair in rows], expected).pvalue > 1e-3
@@ -45,13 +52,26 @@ def test_counts_past_64_bits_do_not_wrap(spark, route, tables):
         assert cqest.estimate_cardinality(sql, spark).value == 2 * 1001**tables
 
 
-def test_subplans(spark, edges):
+def test_subplans(spark, edges, route):
     found = cqest.estimate_subplans(f"SELECT * {HOPS}", spark)
     assert {"".join(sorted(names)): e.value for names, e in found.items()} == {
         "a": 30,
         "b": 30,
         "ab": len(hops(edges)),
     }
+
+
+def test_subplans_with_a_condition_that_only_spark_can_test(spark, edges):
+    found = cqest.estimate_subplans(f"SELECT * {HOPS} WHERE (a.src + b.dst) % 2 = 0", spark, epsilon=0)
+    assert found[frozenset("ab")].value == sum((x + z) % 2 == 0 for x, z in hops(edges))
+
+
+def test_a_view_with_a_join_does_not_stop_the_walk(spark, edges):
+    spark.sql(f"SELECT a.src, b.dst {HOPS}").createOrReplaceTempView("hop")
+    sql = "SELECT DISTINCT a.src, b.dst FROM hop a JOIN hop b ON a.dst = b.src"
+    with every_rank_tried() as used:
+        assert cqest.estimate_cardinality(sql, spark, epsilon=0).value == len(set(hops(hops(edges))))
+    assert used == {"walk": 1}
 
 
 def test_explain_names_the_route(spark, edges, route):

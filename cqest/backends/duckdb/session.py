@@ -64,6 +64,7 @@ def open_session(conn: Connection, control: Control) -> Iterator[Session]:
 
 class Session:
     engine_name = "DuckDB"
+    has_snapshot = True
 
     def __init__(self, conn: duckdb.DuckDBPyConnection | None, control: Control, opened: ExitStack) -> None:
         self.control = control

@@ -9,7 +9,7 @@ from sqlglot import exp
 
 from cqest.backends.in_engine.interface import Dialect
 from cqest.hypertree.join_tree import join_tree, spanning_tree
-from cqest.model.query import INPUT, Atom, Comparison, Conjunction, Field, Predicate, Query
+from cqest.model.query import INPUT, JOINED_VIEW, Atom, Comparison, Conjunction, Field, Predicate, Query
 from cqest.sql import trees
 from cqest.sql.trees import Tree
 
@@ -76,7 +76,7 @@ class EnginePlan:
     @property
     def repeatable(self) -> bool:
         """Whether every read of the atoms gives the same rows. A subquery may be free to choose them."""
-        return not any(atom.fallback for atom in (*self.branch.atoms, *self.branch.absent))
+        return all(a.fallback in (None, JOINED_VIEW) for a in (*self.branch.atoms, *self.branch.absent))
 
 
 def plan_query(query: Query, dialect: Dialect, rows: Callable[[Atom], int]) -> list[EnginePlan] | None:

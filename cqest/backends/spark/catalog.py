@@ -17,6 +17,7 @@ from cqest.backends.spark.reading.parse import parse
 from cqest.backends.spark.reading.referee import agrees
 from cqest.backends.spark.validation import Validated
 from cqest.model.errors import CqestError
+from cqest.model.query import JOINED_VIEW
 from cqest.sql import trees
 from cqest.sql.catalog import Band, ColumnInfo, Function, Path, Relation, Statement, View
 from cqest.sql.fallback import Fallback
@@ -36,10 +37,11 @@ _OTHER_RULES = {
 """Settings under which names mean something else."""
 
 _MORE_THAN_A_SCAN = {
-    "Join": "a join",
-    "Aggregate": "an aggregate",
-    "Window": "a window",
-    "GlobalLimit": "a LIMIT",
+    "GlobalLimit": "a view with a LIMIT",
+    "Offset": "a view with an OFFSET",
+    "Window": "a view with a window",
+    "Aggregate": "a view with an aggregate",
+    "Join": JOINED_VIEW,
 }
 _PLAIN_CLAUSES = {
     "with_",
@@ -96,7 +98,7 @@ class SparkCatalog:
         if (columns := self._tables[path]) is None:
             return None
         operators = self._query.views.get(path[-1].lower(), ())
-        reasons = [f"a view with {words}" for name, words in _MORE_THAN_A_SCAN.items() if name in operators]
+        reasons = [reason for name, reason in _MORE_THAN_A_SCAN.items() if name in operators]
         view = View(path[-1], reasons[0], None) if reasons else None
         return Relation(_table(path), trees.fold(path[-1]), columns, view=view)
 

@@ -45,7 +45,11 @@ def client_of(spark: Any, control: Control) -> Client:
 
 @contextmanager
 def _opened(spark: Any, control: Control) -> Iterator[Client]:
-    with quietly(), closing(Jobs(spark)) as jobs:
+    try:
+        jobs = Jobs(spark)
+    except Exception as error:
+        raise CqestError(f"the Spark session cannot be used; has it been stopped? {error}".strip()) from None
+    with quietly(), closing(jobs):
         yield Client(spark, jobs, control)
 
 

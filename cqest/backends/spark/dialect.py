@@ -112,6 +112,8 @@ def _data_type(type_: Any, *, padded: bool) -> exp.DataType:
     if kind in (Kind.VARCHAR, COLLATED):
         is_collated = padded or getattr(type_, "collation", "UTF8_BINARY") != "UTF8_BINARY"
         kind, name = COLLATED if is_collated else kind, "string"
+    elif kind is Kind.TIMESTAMPTZ:
+        name = "timestamp_ltz"  # A setting decides what TIMESTAMP means.
     elif kind is Kind.DECIMAL:
         members = [exp.DataTypeParam(this=trees.number(digits)) for digits in (type_.precision, type_.scale)]
     elif kind in (Kind.ARRAY, Kind.MAP):

@@ -11,6 +11,7 @@ from sqlglot import exp
 
 from cqest.backends.spark import dialect
 from cqest.backends.spark.client import MEMORY, Client
+from cqest.hypertree.join_tree import join_tree
 from cqest.model import costs
 from cqest.model.hints import SKETCH_BUCKETS, Extent, Key, Spread
 from cqest.model.query import ROW, Atom, Query
@@ -55,10 +56,12 @@ class SparkHints:
 
     @cached_property
     def _extents(self) -> dict[Place, Extent]:
-        """With the spans of the integers that join, all in one statement."""
+        """One statement. Spans cost a scan, so only a cycle gets them: its order of look-ups is in doubt."""
         wanted: dict[Place, dict[str, None]] = {}
         for branch in self._query.branches:
             uses = Counter(variable for atom in branch.atoms for variable in atom.variables)
+            if join_tree([atom.variables for atom in branch.atoms]) is not None:
+                uses.clear()
             for atom in (atom for atom in branch.atoms + branch.absent if not atom.fallback):
                 if atom.padding and type(atom.padding.table) is exp.Table:
                     wanted.setdefault((atom.padding.table, None), {})

@@ -32,6 +32,7 @@ _LARGEST_CAP = 10**8
 
 class Session:
     engine_name = "Spark"
+    has_snapshot = False
     in_users_transaction = False
 
     def __init__(self, spark: Any, control: Control) -> None:

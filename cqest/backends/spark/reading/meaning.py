@@ -26,7 +26,7 @@ _FAMILIAR = frozenset(
     | {exp.Window, exp.WindowSpec, exp.IgnoreNulls, exp.RespectNulls, exp.WithinGroup, *_COMPARISONS}
 )
 _TAKE_ROWS = (*_COMPARISONS, exp.Distinct, exp.Values, exp.Rollup, exp.Cube, exp.GroupingSets)
-_UNFAMILIAR_CALLS = frozenset({"window", "session_window", "collate", "row", "unnest"})
+_UNFAMILIAR_CALLS = frozenset({"window", "session_window", "collate", "identifier", "row", "unnest"})
 
 
 def with_group_keys(tree: Tree, calls: Calls) -> Tree:
