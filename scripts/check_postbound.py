@@ -6,6 +6,7 @@ It installs cqest and PostBOUND into .venv-postbound, or into the folder given a
 goes in without quacklab, which may compile all of DuckDB.
 """
 
+import doctest
 import itertools
 import os
 import subprocess
@@ -88,6 +89,7 @@ def check() -> None:
     conn.execute("DELETE FROM users WHERE id > 0")
     estimator.cleanup()
     assert int(estimator.calculate_estimate(query, table["u"])) == 1
+    assert not doctest.testmod(sys.modules[CqestEstimator.__module__]).failed
     print(f"PostBOUND {pb.__version__}: all {len(truth)} intermediates equal DuckDB's counts")
 
 

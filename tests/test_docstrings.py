@@ -23,9 +23,10 @@ WITH_EXAMPLES = sorted(
     }
     - NEEDS_MORE
 )
+MODULES = ["cqest", "cqest.automata", "cqest.hypertree", "cqest.integrations.optimizers"]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in map(import_module, ["cqest.automata", "cqest.hypertree"])
+    for module in map(import_module, MODULES)
     for name in module.__all__
 }
 NEVER_RAISES = {"cqest.integrations.optimizers.stats_ceb_lines"}
@@ -62,7 +63,8 @@ def test_a_public_name_has_a_whole_docstring(name):
         assert entries(item, "Raises") or name in NEVER_RAISES
     elif not issubclass(item, Exception):
         if name not in NEVER_CONSTRUCTED:
-            assert entries(item, "Args", "Attributes") >= set(inspect.signature(item).parameters)
+            wanted = {key for key in inspect.signature(item).parameters if key[0] != "_"}
+            assert entries(item, "Args", "Attributes") >= wanted
         methods = [method for key, method in inspect.getmembers(item, inspect.isfunction) if key[0] != "_"]
         assert [method for method in methods if not inspect.getdoc(method)] == []
 

@@ -31,6 +31,12 @@ class JoinOrder:
         tree: Nested pairs of lower-cased aliases, each with its larger side first; or the one alias.
         cost: The sum of the sizes of its joins, the last one included.
         sql: The query with explicit joins in this order. It has the same rows, columns and parameters.
+
+    Examples:
+        >>> from cqest.integrations.optimizers import best_join_order
+        >>> order = best_join_order("FROM range(3) a(x) JOIN range(4) b(x) USING (x)")
+        >>> order.tree, order.cost
+        (('b', 'a'), 3)
     """
 
     tree: JoinTree
@@ -94,10 +100,27 @@ def best_join_order(
 
 
 def pg_hints(subplans: Subplans) -> str:
-    """A pg_hint_plan comment with a `Rows` hint for each join, to put in front of the query.
+    """Write the sizes of sub-plans for PostgreSQL's pg_hint_plan.
 
-    Single tables are left out, as `Rows` takes two or more. A `CqestWarning` names the views, CTEs and
-    subqueries among the tables, since PostgreSQL ignores hints on those.
+    Aliases are in lower case, as PostgreSQL folds them, so avoid quoted ones with capitals. A `CqestWarning`
+    names the views, CTEs and subqueries among the tables, since PostgreSQL ignores hints on those.
+
+    Args:
+        subplans: What `estimate_subplans` returned.
+
+    Returns:
+        A comment to put in front of the query, with a `Rows` hint for each join. A count is capped at 10¹⁰⁰.
+
+    Raises:
+        ValueError: An alias holds `/*` or `*/`.
+
+    Examples:
+        >>> import cqest
+        >>> subplans = cqest.estimate_subplans("FROM range(4) a(x) JOIN range(3) b(x) USING (x)")
+        >>> print(cqest.integrations.optimizers.pg_hints(subplans))
+        /*+
+          Rows(a b #3)
+        */
     """
     _warn_if_ignored(getattr(subplans, "nested", ()))
     hints = [
@@ -109,7 +132,24 @@ def pg_hints(subplans: Subplans) -> str:
 
 
 def stats_ceb_lines(subplans: Subplans, *, single_tables: bool = False) -> str:
-    """One number a line, for the joins or else for the single tables, in `planner_order`."""
+    """Write the sizes of sub-plans for STATS-CEB's PostgreSQL, which takes them by position.
+
+    They come in the order of its join search: by size, extending each join with each table in FROM order.
+    Concatenate the output of a workload's queries.
+
+    Args:
+        subplans: What `estimate_subplans` returned.
+        single_tables: Give the tables, for `ml_cardest_fname`, and not the joins, for `ml_joinest_fname`.
+
+    Returns:
+        One number a line, capped at 10¹⁰⁰.
+
+    Examples:
+        >>> import cqest
+        >>> subplans = cqest.estimate_subplans("FROM range(4) a(x) JOIN range(3) b(x) USING (x)")
+        >>> cqest.integrations.optimizers.stats_ceb_lines(subplans, single_tables=True).split()
+        ['4', '3']
+    """
     chosen = (aliases for aliases in planner_order(subplans) if (len(aliases) == 1) == single_tables)
     return "".join(f"{_rows(subplans, aliases)}\n" for aliases in chosen)
 

@@ -18,9 +18,24 @@ __all__ = ["CqestEstimator"]
 
 
 class CqestEstimator(pb.CardinalityEstimator):
-    """Counts a query's intermediates on `conn`, which holds the same data as the database being optimized.
+    """A PostBOUND `CardinalityEstimator`. It runs `estimate_subplans` once for each query.
 
-    `conn` may be an `Index`. `options` are those of `estimate_subplans`, which runs once for each query.
+    Args:
+        conn: A DuckDB connection or an `Index`, with the same data as the database being optimized.
+        allow_cross_products: Count those too. What is not counted is `Cardinality.unknown()`.
+        **options: Those of `estimate_subplans`.
+
+    Raises:
+        ValueError: An option is out of range.
+
+    Examples:
+        >>> import duckdb, postbound
+        >>> from cqest.integrations.postbound import CqestEstimator
+        >>> conn = duckdb.connect()
+        >>> _ = conn.execute("CREATE TABLE t AS SELECT range % 2 AS k FROM range(10)")
+        >>> query = postbound.parse_query("SELECT * FROM t a, t b WHERE a.k = b.k")
+        >>> int(CqestEstimator(conn).calculate_estimate(query, query.tables()))
+        50
     """
 
     def __init__(
