@@ -65,8 +65,11 @@ nav:
   - Reference:
       - docs/api.md
       - docs/sql.md
+      - docs/aggregates.md
+      - docs/indexes.md
       - docs/connection.md
       - docs/large-data.md
+      - docs/spark.md
       - docs/sql-functions.md
       - docs/cli.md
       - docs/optimizers.md

@@ -1,8 +1,8 @@
 """Run the examples of each page in order, in one namespace and an empty folder.
 
 `python` blocks run on every page. On `FULLY_RUN` pages, so do `sql` blocks (on the page's `conn`) and `sh`
-blocks, and a block marked `title=NAME` is saved as that file. A block marked `notest` is left out.
-A count that a comment shows must be what its block prints.
+blocks, and a block marked `title=NAME` is saved as that file. A block marked `notest` is left out,
+and one marked `spark` runs with the tests on Spark. A count that a comment shows must be what its block prints.
 """
 
 import re
@@ -21,13 +21,13 @@ FULLY_RUN = {"cli.md", "sql-functions.md", "optimizers.md"}
 FENCE = re.compile(r"^( *)```(\w*)([^\n]*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 
-def examples(page):
+def examples(page, left_out=("notest", "spark")):
     text = page.read_text(encoding="utf-8")
     for block in FENCE.finditer(text):
         _, language, marks, code = block.groups()
         saved = re.search(r"title=(\S+)", marks)
         runs = language == "python" or (page.name in FULLY_RUN and (saved or language in ("sql", "sh")))
-        if runs and "notest" not in marks.split():
+        if runs and marks.strip() not in left_out:
             yield language, saved and saved[1], textwrap.dedent(code), text.count("\n", 0, block.start(4))
 
 
