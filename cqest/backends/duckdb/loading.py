@@ -15,7 +15,8 @@ from cqest.backends.duckdb.decoding import Decoder
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.evaluation import Condition, Evaluator, Values
 from cqest.backends.duckdb.ranking import Equality, rank
-from cqest.backends.duckdb.scans import Scan, ScanColumn, TooManyRows, plan_scans
+from cqest.backends.duckdb.scan_sharing import plan_scans
+from cqest.backends.duckdb.scans import Scan, ScanColumn, TooManyRows
 from cqest.backends.duckdb.shared_codes import share_codes
 from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.encoding.dictionaries import encode

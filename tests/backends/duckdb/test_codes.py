@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from cqest.backends.duckdb.scans import plan_scans
+from cqest.backends.duckdb.scan_sharing import plan_scans
 from cqest.model.errors import UnsupportedError
 from cqest.model.query import ROW, Comparison, Conjunction, Query
 from tests.backends.duckdb.queries import atom, load, query, variable
