@@ -2,7 +2,8 @@
 
 `python` blocks run on every page. On `FULLY_RUN` pages, so do `sql` blocks (on the page's `conn`) and `sh`
 blocks, and a block marked `title=NAME` is saved as that file. A block marked `notest` is left out,
-and one marked `spark` runs with the tests on Spark. A count that a comment shows must be what its block prints.
+and one marked `spark` runs with the tests on Spark.
+A count that a comment shows must be what its block prints.
 """
 
 import re
