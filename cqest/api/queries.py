@@ -232,13 +232,12 @@ def explain(
     def plan(translate: Translate) -> Plan:
         with open_session(conn, control) as session:
             query = translate(session, sql, params, rows=False)
-            probed = probing(session.indexed(query), Options(), control)
+            if probed := probing(session.indexed(query), Options(), control):
+                return probed.plan(query)
             summed = GroupedRows(session, query, sql, params).join() or without_searches(query)
             prepared = _read(session, summed, "auto")
             is_direct = bool(prepared._route.steps) and session.is_direct(prepared._route.query)
         found = changed(prepared._explain(control), engine=session.engine_name)
-        if probed:
-            return probed.described(found)
         return counted_in_engine(found) if is_direct else found
 
     with controlled(Options(timeout=timeout, progress=progress)) as control:

@@ -27,6 +27,8 @@ from cqest.model.coded import BranchAnswers
 from cqest.model.indexed import Chosen, IndexedBranch, IndexedJoin, IndexedQuery, RowTest, passing_rows
 from cqest.model.options import Options
 from cqest.model.plan import Plan
+from cqest.model.query import Query
+from cqest.planning.describe_probing import Probed, describe_probing
 from cqest.relations.probes import CHUNK, OWNER, WEIGHT, Meter, Probes, Search, TooMuchWork, taken
 from cqest.relations.table import Batch
 from cqest.runtime.control import Control
@@ -69,13 +71,9 @@ class ProbingProblem:
         self._listed: ExactAnswers | None = None
         self._first_batch = 0
 
-    def described(self, plan: Plan) -> Plan:
-        """`plan` has the same tables and checks, as they would be read without an index."""
-        if self._listed is not None:
-            return replace(plan, method="exact", reason="the index lists the few rows in reach", pushdown=())
-        return replace(
-            plan, method="walk", reason="trials along the index's orders read few rows", pushdown=()
-        )
+    def plan(self, written: Query) -> Plan:
+        paths = [Probed(walk.branch, walk.start, walk.search.steps) for walk in self._walks]
+        return describe_probing(written, paths, exact=self._listed is not None)
 
     def is_quick(self) -> bool:
         if not all(walk.is_possible for walk in self._walks):

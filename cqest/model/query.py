@@ -196,6 +196,13 @@ class Conjunction:
     reported: tuple[int, ...] = ()
 
     @property
+    def all_absences(self) -> list[Absence]:
+        """With one for each absent atom that stands alone."""
+        together = {index for absence in self.absences for index in absence.atoms}
+        alone = (Absence((index,)) for index in range(len(self.absent)) if index not in together)
+        return [*alone, *self.absences]
+
+    @property
     def all_comparisons(self) -> tuple[Comparison, ...]:
         return sum((absence.comparisons for absence in self.absences), self.comparisons)
 

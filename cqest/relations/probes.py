@@ -54,9 +54,10 @@ class Meter:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Adds an atom's rows by the `key` in its `order`, and applies the tests that fall due."""
+    """Adds an atom's rows by the `key` in the `order` of its `link`, and applies the tests that fall due."""
 
     atom: int
+    link: int | None
     key: Value | None
     order: Order | None
     tests: list[RowTest]
@@ -96,7 +97,7 @@ class Search:
     """The steps that add `atoms` of a join to probes that have the atoms `placed`, and the `values`.
 
     With a `root`, the probes start as its rows. `shares` guesses what part of an atom's rows passes its
-    tests. `steps` is None if an atom shares no variable with those before it.
+    tests. It is not connected if an atom shares no variable with those before it.
     """
 
     def __init__(
@@ -141,7 +142,7 @@ class Search:
             tests = [test for test in tests if test not in now]
             due += [*map(self._comparing, ready), *now]
             order = None if link is None else atom.order(link)
-            self.steps.append(Step(index, key, order, sorted(due, key=lambda test: test.work)))
+            self.steps.append(Step(index, link, key, order, sorted(due, key=lambda test: test.work)))
 
     def _bind(self, atom: IndexedAtom, index: int, link: int | None) -> list[RowTest]:
         tests = []

@@ -55,8 +55,17 @@ def test_walks_are_unbiased_and_listings_exact(conn, index, monkeypatch, sql):
 
 
 def test_explain_says_that_the_index_is_probed(conn, index, monkeypatch):
+    joined = "FROM e a JOIN e b ON a.y = b.x WHERE a.id < 5"
+    partners = [n for (n,) in conn.execute(f"SELECT count(*) {joined} GROUP BY a.id").fetchall()]
+    plan = cqest.explain(f"{joined} AND b.y <> 1", index)
+    ((root, checks),) = [(branch.root, branch.checks) for branch in plan.branches]
+    assert plan.method == "exact" and "index" in plan.reason and checks == ("a.id < 5", "b.y <> 1")
+    ((starts,),), (child,) = conn.execute("SELECT count(y) FROM e WHERE id < 5").fetchall(), root.children
+    assert (root.atoms, root.rows, child.atoms, child.rows) == (("a",), starts, ("b",), 40)
+    assert (child.mean_fanout, child.max_fanout) == (sum(partners) / starts, max(partners))
+    assert "agrees on" in str(cqest.explain(QUERIES[1], index))
+    assert "no matching row in c with c.id < a.id" in str(cqest.explain(QUERIES[5], index))
     monkeypatch.undo()
-    assert "index" in cqest.explain(QUERIES[0], index).reason
     assert "index" not in cqest.explain(QUERIES[0], conn).reason
 
 

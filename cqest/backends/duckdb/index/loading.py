@@ -274,9 +274,7 @@ class _WholeTables(HeldLoader):
                         tests += [t for t in conditions.tests(weaker) if t.work < costs.LOOKUP_WORK]
             return IndexedJoin(own, tuple(tests), part.comparisons(source))
 
-        together = {index for absence in part.written.absences for index in absence.atoms}
-        alone = (Absence((index,)) for index in range(len(part.coded.absent)) if index not in together)
-        absences = (join((first + i for i in one.atoms), one) for one in (*alone, *part.written.absences))
+        absences = (join((first + i for i in one.atoms), one) for one in part.written.all_absences)
         return IndexedBranch(join(range(first), part.written), part.head, tuple(absences))
 
     def _indexed_atom(self, atom: Atom) -> IndexedAtom:
