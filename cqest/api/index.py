@@ -8,7 +8,8 @@ from contextlib import ExitStack
 
 import duckdb
 
-from cqest.backends.duckdb.index.copying import Wanted, copy
+from cqest.backends.duckdb.index.copying import copy
+from cqest.backends.duckdb.index.listing import Wanted
 from cqest.backends.duckdb.index.session import IndexSession
 from cqest.backends.duckdb.index.state import State
 from cqest.backends.duckdb.session import Session, SessionSource, open_session

@@ -138,6 +138,40 @@ def test_row_ids_are_the_tables_own_or_refused(graph):
         count(sql, cqest.Index(graph))
 
 
+@pytest.mark.parametrize("kind", ["TABLE", "TEMP TABLE"])
+def test_a_missing_row_id_does_not_fall_to_an_outer_table(graph, kind):
+    sql = "FROM edge WHERE EXISTS (FROM u WHERE rowid = 5)"
+    graph.execute(f"""
+        CREATE {kind} u AS FROM edge; DELETE FROM u WHERE rowid = 2;
+        CREATE TEMP VIEW v AS {sql}; CREATE TEMP MACRO m() AS TABLE {sql}""")
+    index = cqest.Index(graph)
+    with pytest.raises(cqest.QueryError, match="rowid of u"):
+        count(sql, index)
+    with pytest.raises(cqest.QueryError, match=r"\bm\b"):
+        count("FROM m()", index)
+    assert count("FROM v", index) == truth("FROM v", graph) == 30
+    sql = "FROM edge JOIN u USING (src, dst) WHERE edge.rowid < 5"
+    assert count(sql, index) == truth(sql, graph)
+
+
+def test_the_users_names_and_restrictions_do_not_disturb_it(graph):
+    graph.execute("""
+        CREATE MACRO error(why) AS 1; CREATE MACRO plus(a, b := 1) AS a + b; ATTACH ':memory:' AS cqest_index;
+        SET enable_external_access = false; BEGIN; INSERT INTO edge VALUES (9, 9)""")
+    index = cqest.Index(graph, {"edge": ["src"]})
+    assert count("FROM edge WHERE plus(src, 1) > 9", index) == truth("FROM edge WHERE src = 9", graph) == 1
+    with pytest.raises(cqest.QueryError, match=r"edge\.dst is not in the index"):
+        count("FROM edge WHERE dst = 1", index)
+    with pytest.raises(cqest.QueryError, match="default arguments"):
+        count("FROM edge WHERE plus(src) > 9", index)
+
+
+def test_a_variable_that_cannot_be_copied_is_named(graph):
+    graph.execute("SET VARIABLE odd = union_value(a := 1)")
+    with pytest.raises(cqest.CqestError, match="variable odd"):
+        cqest.Index(graph)
+
+
 @pytest.mark.parametrize(
     ("tables", "error", "words"),
     [

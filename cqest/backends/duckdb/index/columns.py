@@ -23,7 +23,7 @@ from cqest.backends.duckdb.client import collation
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.export import has_one_equality
 from cqest.backends.duckdb.index.constants import is_ranked
-from cqest.backends.duckdb.index.copying import shows_copied_rows
+from cqest.backends.duckdb.index.database import shows_copied_rows
 from cqest.backends.duckdb.index.state import Sized, State
 from cqest.backends.duckdb.ranking import Equality, rank
 from cqest.backends.duckdb.scans import Scan, ScanColumn

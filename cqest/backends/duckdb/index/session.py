@@ -35,7 +35,14 @@ from cqest.sql.catalog import Band, Catalog, ColumnInfo, Edge
 Translate = Callable[[str, Catalog], Query]
 
 _MOST_SHAPES = 4096
-_OUTSIDE = ("Catalog Error", "Permission Error", "IO Error")
+_NOTES = {
+    (
+        "Catalog Error",
+        "Permission Error",
+        "IO Error",
+    ): "A query on an index can read only what is in the index",
+    ("Binder Error: Macro",): "The default arguments of a macro are not in the index",
+}
 
 
 class IndexSession(Session):
@@ -95,9 +102,10 @@ class IndexSession(Session):
                 return query
             return super()._translated(sql, params, translate)
         except QueryError as error:
-            if not str(error).startswith(_OUTSIDE):
-                raise
-            raise QueryError(f"{error}\nA query on an index can read only what is in the index") from None
+            for start, note in _NOTES.items():
+                if str(error).startswith(start):
+                    raise QueryError(f"{error}\n{note}") from None
+            raise
 
     def _by_shape(self, sql: str, params: Parameters, translate: Translate) -> Query | None:
         if not (params is None or type(params) in (list, tuple, dict)):

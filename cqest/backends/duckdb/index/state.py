@@ -15,11 +15,11 @@ import duckdb
 
 from cqest.backends.duckdb.catalog import DuckDBCatalog
 from cqest.backends.duckdb.client import Client
-from cqest.backends.duckdb.index.copying import Copy, shows_copied_rows
+from cqest.backends.duckdb.index.database import Copy, shows_copied_rows
 from cqest.backends.duckdb.public_api import Signature
 from cqest.backends.duckdb.snapshot import Snapshot, open_snapshot
 from cqest.model.coded import Kept
-from cqest.model.errors import LimitError
+from cqest.model.errors import LimitError, QueryError
 from cqest.runtime.control import Control
 from cqest.sql.catalog import Catalog, Path, Relation
 
@@ -105,6 +105,9 @@ class State:
     def catalog(
         self, snapshot: Snapshot, parameters: dict[str, object], bound: dict[str, Signature]
     ) -> Catalog:
+        """`bound` has the user's text."""
+        for name in filter(None, map(self.copy.with_other_row_ids, bound)):
+            raise QueryError(f"the rowid of {name} is not in the index; if another is meant, name its table")
         return cast(Catalog, _StateCatalog(DuckDBCatalog(snapshot, parameters, bound), self.facts))
 
     def kept(self, key: Hashable, control: Control, build: Callable[[], Item]) -> Item:
