@@ -16,7 +16,7 @@ from cqest.model.errors import LimitError
 from cqest.model.estimate import Estimate
 from cqest.model.options import Options, whole_number
 from cqest.model.query import Query
-from cqest.planning.subsets import Subset, connected_subsets, sub_join
+from cqest.planning.subsets import Subset, connected_subsets, lacks_values, sub_join
 from cqest.runtime.control import OutOfTime, controlled
 
 
@@ -47,6 +47,7 @@ def estimate_subplans(
         query = session.translate_joins(sql, params)
         (branch,) = query.branches
         subsets = connected_subsets(branch, max_size)
+        apart = set[Subset]()
         if session.indexed(query):
             count = partial(_count_apart, session, query, options)
         else:
@@ -59,12 +60,14 @@ def estimate_subplans(
                 count = partial(_count_in_engine, inside, session, query, options)
             else:
                 count = partial(_count_together, joins, options)
-                reading.close()
+                if not (apart := {subset for subset in subsets if lacks_values(branch, subset)}):
+                    reading.close()
         estimates, spent = Subplans(), 0.0
         estimates.nested = tuple(atom.name for atom in branch.atoms if atom.fallback)
         for subset in subsets:
             control.report(f"{len(estimates):,} of {len(subsets):,} sub-plans")
-            estimate, aliases = count(subset), frozenset(branch.atoms[atom].name for atom in subset)
+            estimate = _count_apart(session, query, options, subset) if subset in apart else count(subset)
+            aliases = frozenset(branch.atoms[atom].name for atom in subset)
             estimates[aliases], spent = replace(estimate, seconds=estimate.seconds - spent), estimate.seconds
         return estimates
 
@@ -83,7 +86,7 @@ def _count_together(joins: SubJoins, options: Options, subset: Subset) -> Estima
 
 
 def _count_apart(session: Session, query: Query, options: Options, subset: Subset) -> Estimate:
-    """On the large tables of an index, probing for each sub-join is quicker than reading them once."""
+    """With its own reading of the tables. On the large tables of an index, that is the quicker way."""
     found = count_or_read(session, sub_join(query, subset), options)
     return found if isinstance(found, Estimate) else found._estimate(options, session.control)
 

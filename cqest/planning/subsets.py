@@ -43,6 +43,19 @@ def connected_subsets(branch: Conjunction, max_size: int | None) -> list[Subset]
     return sorted((tuple(sorted(subset)) for subset in found), key=lambda subset: (len(subset), subset))
 
 
+def lacks_values(branch: Conjunction, subset: Subset) -> bool:
+    """Whether a predicate of the sub-join reads a variable whose first atom is not in it.
+
+    Loading the whole branch keeps only that atom's values, and the other atoms may have more.
+    """
+    if not branch.predicates:
+        return False
+    scope = {variable for place in subset for variable in branch.atoms[place].variables}
+    read = {v for p in branch.predicates if scope.issuperset(p.variables) for v in p.variables}
+    firsts = (next(at for at, atom in enumerate(branch.atoms) if v in atom.variables) for v in read)
+    return any(first not in subset for first in firsts)
+
+
 def sub_join(query: Query, subset: Subset) -> Query:
     """The join of some atoms of the one branch. A NULL key drops a row only if they join on it."""
     (branch,) = query.branches

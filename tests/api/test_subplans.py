@@ -47,6 +47,18 @@ def test_every_connected_sub_join_equals_duckdbs_count(tables, written, implied,
         assert estimate.exact and estimate.value == sub_join(tables, aliases, written + implied), aliases
 
 
+@pytest.mark.parametrize("most", [0, 2])
+def test_a_condition_on_a_key_takes_values_that_its_first_table_lacks(tables, most):
+    written = [("rs", "r.x = s.x"), ("r", f"r.z < {most}"), ("st", "(s.x * t.y) % 4 = 1")]
+    implied = [("rt", "(r.x * t.y) % 4 = 1")]
+    sql = f"FROM r, s, t WHERE {' AND '.join(text for _, text in written)}"
+    for source in (tables, cqest.Index(tables)):
+        estimates = cqest.estimate_subplans(sql, source, epsilon=0)
+        assert frozenset("st") in estimates
+        for aliases, estimate in estimates.items():
+            assert estimate.value == sub_join(tables, aliases, written + implied), aliases
+
+
 def test_too_many_sub_plans_are_refused_unless_their_size_is_limited(tables):
     sql = "SELECT count(*) FROM r r0 " + " ".join(f"JOIN r r{i} USING (z)" for i in range(1, 16))
     with pytest.raises(cqest.LimitError, match="max_size"):
