@@ -43,6 +43,9 @@ _FORECAST_ERROR = 4
 _MOST_SEARCHED = 100_000
 """A trial that might have to list more rows than this is better left to the automaton."""
 
+_MOST_PARTNERS, _LEAST_EPSILON = 10**100, 1e-12
+"""Within these, the squares of weights and of errors are doubles above 0."""
+
 
 def probing(
     query: IndexedQuery | None, options: Options, control: Control, n: int | None = None
@@ -63,7 +66,8 @@ class ProbingProblem:
     def __init__(self, query: IndexedQuery, options: Options, control: Control, n: int | None) -> None:
         self._query, self._options, self._control, self._n = query, options, control, n
         self._may_walk = options.method != "exact" and options.epsilon > 0
-        hits = n or (2 * threshold(options.delta) / options.epsilon**2 if self._may_walk else math.inf)
+        self._epsilon = max(options.epsilon, _LEAST_EPSILON)  # For forecasts only.
+        hits = n or (2 * threshold(options.delta) / self._epsilon**2 if self._may_walk else math.inf)
         self._walks = [_Walk(branch, query.sizes, hits, control) for branch in query.branches]
         width = 1 + max(len(walk.columns) for walk in self._walks)
         self._parts = [UnionBranch(i, walk.columns, width, (), None) for i, walk in enumerate(self._walks)]
@@ -124,7 +128,7 @@ class ProbingProblem:
     def _trials(self, mean: float, mean_square: float) -> float:
         if self._n is not None:
             return self._n / mean
-        gap = self._options.epsilon * mean
+        gap = self._epsilon * mean
         return threshold(self._options.delta) * (2 * max(0, mean_square - mean**2) + gap) / gap**2
 
     @cached_property
@@ -194,7 +198,7 @@ class _Walk:
         )
         rest = replace(join, tests=tuple(test for test in join.tests if test not in applied))
         self.search = Search(rest, list(join.atoms), set(), {}, passing, sizes, self.root)
-        self.is_possible = self.search.is_connected
+        self.is_possible = self.search.is_connected and self.search.most_partners <= _MOST_PARTNERS
         if not self.is_possible:
             return
         values, placed = self.search.values, set(join.atoms)

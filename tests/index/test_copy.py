@@ -2,6 +2,7 @@
 
 import gc
 import os
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -197,6 +198,17 @@ def test_a_read_only_file_is_read_in_place_until_it_changes(database, connect):
     os.replace("new.duckdb", database)
     with pytest.raises(cqest.CqestError, match=f"{database} has changed"):
         count(PATHS, index)
+
+
+def test_a_replaced_file_is_not_what_the_connection_sees(database, connect):
+    shutil.copy(database, "new.duckdb")
+    with connect("new.duckdb") as conn:
+        conn.execute("UPDATE edge SET src = 0")
+    with connect(database, read_only=True) as conn:
+        index = cqest.Index(conn)
+        os.replace("new.duckdb", database)
+        index.refresh()
+        assert count("FROM edge WHERE src = 0", index) == truth("FROM edge WHERE src = 0", conn) == 5
 
 
 def test_closing_frees_the_file_at_once(database, connect):

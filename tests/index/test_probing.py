@@ -69,6 +69,15 @@ def test_explain_says_that_the_index_is_probed(conn, index, monkeypatch):
     assert "index" not in cqest.explain(QUERIES[0], conn).reason
 
 
+def test_weights_beyond_a_double_are_left_to_the_other_methods(conn):
+    conn.execute("CREATE TABLE t AS SELECT i, if(i < 30000, 0, i) AS k FROM range(33000) r(i)")
+    joins = " ".join(f"JOIN t a{n} USING (k)" for n in range(1, 72))
+    index = cqest.Index(conn)
+    with probed():
+        assert cqest.estimate_cardinality(f"FROM t a {joins} WHERE a.i >= 30000", index).value == 3000
+        assert cqest.estimate_cardinality("FROM t JOIN t b USING (i)", index, epsilon=1e-200).value == 33000
+
+
 def test_a_walk_that_ignores_its_weights_is_caught(conn, index, monkeypatch):
     def unweighted(*arguments):
         found = one(*arguments)

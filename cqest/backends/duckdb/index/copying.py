@@ -121,6 +121,8 @@ class _Copier:
     def _read_in_place(self, name: str, file: str, listed: list[Listed]) -> bool:
         """Not if its views read other things, or the file is no longer the one that the user has open."""
         known = stamp(file)
+        if not _is_open(file):
+            return False
         with suppress(duckdb.Error):
             self.own.execute(f"ATTACH {literal(file)} AS {identifier(name)} (READ_ONLY)")
             for path, definition, _ in listed:
@@ -224,3 +226,16 @@ class _Copier:
                     cursor.execute(f"USE {identifier(view.path[0])}").execute(view.definition)
             return True
         return False
+
+
+def _is_open(file: str) -> bool:
+    """Whether this process has that very file open. Windows lets nobody replace one that is."""
+    if os.name == "nt":
+        return True
+    with suppress(OSError):
+        status = os.stat(file)
+        for descriptor in os.listdir("/dev/fd"):
+            with suppress(OSError):
+                if os.path.samestat(os.fstat(int(descriptor)), status):
+                    return True
+    return False
