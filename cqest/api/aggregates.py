@@ -46,7 +46,7 @@ def estimate_aggregates(
             average over the absolute values, or a share of the ranks for a quantile. 0 asks for exact cells.
         delta: The chance that a cell's interval misses. Where HAVING, or ORDER BY with LIMIT, selects by an
             estimate, it is the chance that any interval misses.
-        seed: The same seed and data give the same result.
+        seed: The same seed and data give the same result, unless the timeout cuts in.
         timeout: Seconds, or `None`. Then the result has the wider intervals reached so far, with a warning.
         progress: Whether to show a bar. `None` shows one on a terminal or in a notebook, after two seconds.
 
@@ -96,7 +96,10 @@ def estimate_aggregates(
 def _by_quickest_way(
     sql: Sql, conn: Connection, params: Parameters, options: Options, control: Control
 ) -> tuple[AggregateQuery, Computed | pa.Table]:
-    """Each attempt has a snapshot of its own, since a failure ends one."""
+    """Each attempt has a snapshot of its own, since a failure ends one.
+
+    Once the engine has been chosen, the result is exact. So the clock only decides who computes it.
+    """
     reason, glancing, trusting = "", True, True
     while True:
         with open_session(conn, control) as session:
@@ -108,7 +111,6 @@ def _by_quickest_way(
                     return query, Grouping(session, aggregation, options, trusting=trusting).compute()
                 except EngineIsQuicker as guess:
                     query, trusting = replace(query, reason=str(guess)), False
-                    # A plain sum is exact either way, so the clock has no bearing on its result.
                     if may_stop and guess.cap and outline(aggregation.query, answers=False).is_one_sum:
                         patience = _LEAST_PATIENCE + guess.cap * _SECONDS_A_JOINED_ROW
                 except (LimitError, FailedOnData, WrongGuess, UnsupportedError) as error:
@@ -116,6 +118,7 @@ def _by_quickest_way(
                     continue
             if (table := _in_engine(session, query, reason or query.reason, patience)) is not None:
                 return query, table
+            options = replace(options, epsilon=0)
 
 
 def _reason_to_give_up(error: Exception, session: Session) -> str:

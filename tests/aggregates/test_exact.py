@@ -6,12 +6,13 @@ import pyarrow as pa
 import pytest
 
 import cqest
+from benchmarks.aggregates import coverage
 from benchmarks.workloads import path
 from cqest.api import aggregates as driver
 from cqest.api.groups import EngineIsQuicker
 from cqest.backends.duckdb import glance
 from cqest.model import costs
-from tests.aggregates.generator import create_tables, difference, rows_of, whole_runs
+from tests.aggregates.generator import create_tables, difference, estimating, rows_of, whole_runs
 
 JOIN = "FROM r a JOIN s b ON a.k = b.k"
 
@@ -148,6 +149,28 @@ def test_duckdbs_plan_spares_the_translation_of_large_joins_unless_it_was_wrong(
     with whole_runs() as whole, patch.multiple(glance, _GROWTH=1e30, _SECONDS_A_ROW=1e-8):
         found = cqest.estimate_aggregates("SELECT max(a.x - b.x) FROM f a JOIN f b USING (k)", conn)
     assert len(whole) == 1 and rows_of(found.value) == [(599900,)]
+
+
+def test_a_seeds_result_does_not_depend_on_whether_duckdb_was_stopped(conn):
+    coverage.create_tables(conn)
+    sql, engine, stops = "SELECT side, sum(heavy::INT) FROM pairs GROUP BY 1 ORDER BY 1", driver._in_engine, []
+
+    def stopped(session, query, reason, patience):
+        return stops.append(reason) if patience else engine(session, query, reason, patience)
+
+    def result(sql=sql):
+        return cqest.estimate_aggregates(sql, conn, epsilon=0.2, seed=0, timeout=None)
+
+    with estimating():
+        assert not result().exact
+        with patch.multiple(glance, _LARGE_SCAN=0, _GROWTH=1e30, _SECONDS_A_ROW=1):
+            quick = result()
+            with patch.object(driver, "_in_engine", stopped):
+                slow = result()
+                # These would be too costly to make exact, so they are never given to DuckDB at a glance.
+                assert not result(f"SELECT sum(e2.src) {path(3)} AND e3.dst = e1.src").exact
+                assert not result(f"SELECT sum(src) FROM (SELECT DISTINCT e1.src, e2.dst {path(2)})").exact
+    assert len(stops) == 1 and quick.exact and slow.exact and quick.value.equals(slow.value)
 
 
 def test_errors_name_their_cause(clique):

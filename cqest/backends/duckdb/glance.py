@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
+from cqest.backends.duckdb.hints import Operator
 from cqest.backends.duckdb.reading import statement
 from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.model.aggregation import AggregateQuery
@@ -19,29 +20,44 @@ _LARGE_SCAN = 500_000
 _SCANS_OF_RESULTS = ("CTE_SCAN", "REC_CTE_SCAN", "DELIM_SCAN", "COLUMN_DATA_SCAN")
 _GROWTH = 2
 _SECONDS_A_ROW = 250e-9
+_OFTEN_ESTIMATED = re.compile(r"\b(distinct|union|median|quantile|percentile)", re.IGNORECASE)
 
 
 def at_a_glance(
     snapshot: Snapshot, text: str, catalog: Catalog, parameters: Mapping[str, object]
 ) -> AggregateQuery | None:
-    """The query as it stands, if it has no join, or large tables whose joins DuckDB expects not to grow."""
+    """The query as it stands, if it has no join, or large tables whose joins DuckDB expects not to grow.
+
+    The result is then exact even if DuckDB was wrong. So a query that may need an estimate waits for hints.
+    """
     skimmed = statement.skim(snapshot.client, text)
     if skimmed is None or (query := as_it_stands(skimmed, catalog)) is None:
         return None
     operators = snapshot.plan(query.text, parameters)
-    leaves = [operator for operator in operators if not operator["children"]]
-    scans = [0, *(_rows(leaf) for leaf in leaves if leaf["name"] not in _SCANS_OF_RESULTS)]
-    joins = [_rows(operator) for operator in operators if len(operator["children"]) > 1]
+    scans = [one for one in operators if not one["children"] and one["name"] not in _SCANS_OF_RESULTS]
+    joins = [one for one in operators if len(one["children"]) > 1]
     if not joins:
         return replace(query, reason="a query without a join")
-    patience, remaining = _SECONDS_A_ROW * sum(scans), snapshot.control.remaining
-    has_time_to_err = remaining is None or 3 * patience < remaining
-    if max(scans) < _LARGE_SCAN or max(joins) > _GROWTH * max(scans) or not has_time_to_err:
+    rows, timeout = [0, *map(_rows, scans)], snapshot.control.timeout
+    patience = _SECONDS_A_ROW * sum(rows)
+    if max(rows) < _LARGE_SCAN or max(map(_rows, joins)) > _GROWTH * max(rows):
+        return None
+    if _OFTEN_ESTIMATED.search(text) or _is_pattern(scans, joins) or (timeout and timeout < 3 * patience):
         return None
     return replace(query, reason="joins that seem not to grow", patience=patience)
 
 
-def _rows(operator: dict[str, Any]) -> int:
+def _is_pattern(scans: list[Operator], joins: list[Operator]) -> bool:
+    """Whether a self-join seems to have a cycle or a check. Subqueries are joined by NOT DISTINCT."""
+    tables = {(scan["extra_info"].get("Table"), _rows(scan)) for scan in scans}
+    inner = (join["extra_info"] for join in joins if join["extra_info"].get("Join Type") == "INNER")
+    conditions = (join.get("Conditions") for join in inner)
+    return len(tables) < len(scans) and any(
+        isinstance(own, list) and "NOT DISTINCT" not in own[0] for own in conditions
+    )
+
+
+def _rows(operator: Operator) -> int:
     """A product has no estimate of its own."""
     estimate, children = operator["extra_info"].get("Estimated Cardinality", ""), operator["children"]
     return int(estimate) if estimate.isdecimal() else math.prod(map(_rows, children))
