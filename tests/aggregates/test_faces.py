@@ -34,6 +34,8 @@ def test_from_sql(graph):
         *[("n_low", "DOUBLE"), ("n_high", "DOUBLE"), ("top_low", "VARCHAR"), ("top_high", "VARCHAR")],
     ]
     assert found.fetchall() == [(s, n, t, n, n, t, t) for s, n, t in sorted(graph.sql(SQL).fetchall())]
+    behind_a_star = graph.sql("FROM cq_aggregates(?)", params=[f"WITH g AS ({SQL}) FROM g"])
+    assert behind_a_star.columns == ["src", "n", "top", "n_low", "n_high", "top_low", "top_high"]
     with pytest.raises(duckdb.Error, match='two columns would be named "N_low"'):
         graph.execute("FROM cq_aggregates('SELECT src AS N_low, count(*) AS n FROM edge GROUP BY 1')")
 

@@ -96,7 +96,10 @@ def _translate(text: str, catalog: Catalog) -> AggregateQuery:
         return replace(whole, reason=error.reason)
     except RecursionError:
         return replace(whole, reason="deeply nested syntax")
-    return replace(whole, aggregation=found)
+    # Behind a star, too, an estimate needs its bounds.
+    with_cells = (at for at, output in enumerate(found.finish.outputs) if cells_in(output))
+    aggregated = {*whole.aggregated, *(() if found.finish.around else with_cells)}
+    return replace(whole, aggregation=found, aggregated=tuple(sorted(aggregated)))
 
 
 def _split(query: Tree, environment: Environment, depth: int = 0) -> Aggregation:
