@@ -23,6 +23,7 @@ from cqest.execution.aggregates.trials import Extent, Quantiles, Totals
 from cqest.model import costs
 from cqest.model.aggregation import Cell, Figures
 from cqest.model.errors import LimitError
+from cqest.planning.budget import Budget
 from cqest.relations.table import Batch, Table
 from cqest.runtime.control import OutOfTime
 
@@ -30,6 +31,9 @@ _MOST_GROUPS = 200_000
 _TRIALS_TIMES_EPSILON_SQUARED = 8
 _LARGEST_FIRST_BUDGET = 2e9
 _ROUNDING = 2.0**-45
+_PAST_MEMORY = 25
+"""The walk looks for a rare group for this many times the work of the largest bags that fit."""
+
 _HEAVY = 8
 """Draws are steered by a column whose largest magnitude is more than this many times its mean."""
 
@@ -120,11 +124,19 @@ class _Round:
         if found := self._walked.exactly(self._feed, budget):
             return _Exact(found)
         may_be_zero = self._zero is None and (self._seen & (self._mass == 0)).any()
-        if may_be_zero and (found := self._walked.exactly(self._without_zeros, budget)):
-            self._zero = ~found.groups.contains(self._groups.batch)
+        if may_be_zero and all(terms := [self._walked.exactly(own, budget) for own in self._without_zeros]):
+            self._zero = ~np.any([own.groups.contains(self._groups.batch) for own in terms if own], axis=0)
         return None
 
     def walk(self, budget: float) -> Walk:
+        """Groups without answers, or with only zeros, can end only exactly. That may never fit in memory."""
+        control = self._feed.control
+        if self.trials and Budget(budget / _PAST_MEMORY, control.free, control.memory).is_bound_by_memory:
+            if not self._mass[~self._among_seen(self._tally.narrow)].any():
+                raise LimitError(
+                    "to show that a group is empty, or that its sum is 0, needs more rows than fit in memory; "
+                    f"raise {control.ledger.setting}"
+                )
         return self._steering[0].problem.walk(budget)
 
     def sketcher(self, budget: float) -> None:
@@ -145,7 +157,7 @@ class _Round:
         return float(left[order[np.searchsorted(running, 0.9 * running[-1])]])
 
     def add(self, batches: list[Trials]) -> None:
-        cell, (feed, copies, _) = self._walked.cell, self._steering
+        cell, (feed, copies, extent) = self._walked.cell, self._steering
         weights = np.concatenate([trials.weights for trials in batches])
         live = np.flatnonzero(weights)
         groups, values = np.zeros(len(weights), np.int64), np.zeros(len(weights))
@@ -155,8 +167,8 @@ class _Round:
         self._seen[groups[live]] = True
         if cell.terms:
             values[live] = self._arguments.evaluate(cell.terms, codes.columns, None)
-        is_product = cell.kind != "quantile" and len(cell.terms) == 1
-        self._mass += np.bincount(groups, weights * (values != 0) if is_product else weights, len(self._mass))
+        is_telling = np.abs(values) > extent.noise if cell.kind in ("sum", "avg") else True
+        self._mass += np.bincount(groups, weights * is_telling, len(self._mass))
         for column, times in copies.items():
             weights[live] /= times[codes.columns[column]]
         self._tally.add(groups, weights, values, self._walked.streams.take(1)[0])
@@ -186,8 +198,10 @@ class _Round:
         return Found(self._groups.where(seen), figures, bool(seen.all()), bool(narrow.all())), narrow
 
     @cached_property
-    def _without_zeros(self) -> Feed:
-        return self._feed.where({c: self._arguments.numbers(c) != 0 for c in self._walked.cell.columns})
+    def _without_zeros(self) -> list[Feed]:
+        """For each term, the answers in which it is not 0."""
+        products = dict.fromkeys(term.columns for term in self._walked.cell.terms)
+        return [self._feed.where({c: self._arguments.numbers(c) != 0 for c in own}) for own in products]
 
     @cached_property
     def _arguments(self) -> Arguments:
