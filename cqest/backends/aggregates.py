@@ -12,6 +12,7 @@ from sqlglot import exp
 from cqest.backends.coding import Loaded
 from cqest.encoding.numbers import DIGITS, as_arrow
 from cqest.model.aggregation import (
+    EXACT,
     GROUP,
     HIGH,
     LOW,
@@ -26,6 +27,8 @@ from cqest.model.aggregation import (
 from cqest.model.errors import QueryError
 from cqest.sql import trees
 from cqest.sql.trees import Tree
+
+_KEPT_DIGITS = 10**15
 
 
 class Aggregator(Protocol):
@@ -65,11 +68,22 @@ def group_rows(aggregation: Aggregation, loaded: Loaded, groups: Groups) -> tupl
         if figures.low is not None:
             for name, floats in ((VALUE, figures.value), (LOW, figures.low), (HIGH, figures.high)):
                 add(name.format(at), pa.array(floats, mask=figures.null))
+            add(EXACT.format(at), *_numbers(cell, _points(cell, figures)))
         elif cell.is_number:
             add(VALUE.format(at), *_numbers(cell, figures))
         else:
             add(VALUE.format(at), reported[cell.columns[0]].at(figures.value, figures.null), cell.type)
     return pa.table(arrays, schema=pa.schema(fields)), typed
+
+
+def _points(cell: Cell, figures: Figures) -> Figures:
+    """The exact values of the intervals that are points, as far as floats keep them."""
+    null = figures.null | figures.is_open
+    if cell.result_scale is None:
+        return Figures(figures.value, null)
+    null |= ~(np.abs(figures.value) < _KEPT_DIGITS / 10.0**cell.result_scale)
+    digits = np.where(null, 0, figures.value) * 10.0**cell.result_scale
+    return Figures(np.rint(digits).astype(np.int64), null)
 
 
 def _numbers(cell: Cell, figures: Figures) -> tuple[pa.Array, exp.DataType | None]:

@@ -22,6 +22,9 @@ GROUP, PLACE = "cq_g{}", "cq_place"
 VALUE, LOW, HIGH = "cq_a{}", "cq_low{}", "cq_high{}"
 """The columns by which it reads a cell, and the ends of its interval."""
 
+EXACT = "cq_exact{}"
+"""An estimated cell in its own type, where its interval is a point that has all the digits. Else NULL."""
+
 Kind = Literal["count", "distinct", "sum", "avg", "min", "max", "quantile"]
 Pick = Literal["discrete", "below", "above", "between"]
 

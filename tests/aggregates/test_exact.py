@@ -153,7 +153,11 @@ def test_duckdbs_plan_spares_the_translation_of_large_joins_unless_it_was_wrong(
 
 def test_a_seeds_result_does_not_depend_on_whether_duckdb_was_stopped(conn):
     coverage.create_tables(conn)
-    sql, engine, stops = "SELECT side, sum(heavy::INT) FROM pairs GROUP BY 1 ORDER BY 1", driver._in_engine, []
+    sql, engine, stops = (
+        "SELECT side, sum(heavy::INT) FROM pairs GROUP BY 1 ORDER BY 1",
+        driver._in_engine,
+        [],
+    )
 
     def stopped(session, query, reason, patience):
         return stops.append(reason) if patience else engine(session, query, reason, patience)

@@ -61,6 +61,24 @@ def test_groups_that_intervals_leave_undecided_are_computed_exactly(tables, clau
     assert settle.called and all(len(call.args[1]) < 9 for call in settle.call_args_list)
 
 
+def test_the_first_groups_are_the_true_ones_where_a_setting_reverses_the_order(tables):
+    tables.execute("SET default_order = 'desc'")
+    sql = f"SELECT least(e1.src // 6, 8), count(*) AS n {CYCLES} GROUP BY 1 ORDER BY n, 1 LIMIT 4"
+    with estimating():
+        for seed in range(4):
+            assert difference(tables, sql, 1, epsilon=0.6, delta=0.001, seed=seed)[0] is None
+
+
+def test_decimals_of_a_group_that_is_made_exact_are_not_rounded_as_floats(tables):
+    sql = f"SELECT e1.src // 30, count(*) * 0.1 AS n, ceil(100 * sum(e2.src * 0.01)) {CYCLES} GROUP BY 1"
+    ((count,),) = tables.sql(f"SELECT count(*) {CYCLES} AND e1.src >= 60").fetchall()
+    added = next(d for d in range(1, 99) if count * 0.1 + d / 100 != (10 * count + d) / 100)
+    sql += f" HAVING n + 0.{added:02} = {(10 * count + added) / 100} OR n > 20"
+    with estimating():
+        fault, found = difference(tables, sql, 1, epsilon=0.3, delta=0.001, seed=0)
+    assert fault is None and not found.exact and found.value.column(0).to_pylist()[-1] == 2
+
+
 def test_a_distinct_count_with_unequal_ends_still_takes_the_least_ranks(tables):
     sql = "SELECT person, count(DISTINCT post % 500) FROM likes JOIN posts USING (topic) "
     with estimating():
@@ -79,14 +97,24 @@ def test_extremes_over_a_cycle_are_found_among_the_best_values(tables):
             assert fault is None and found.exact
 
 
-def test_a_large_group_of_zeros_needs_no_exact_sum(conn):
+@pytest.mark.parametrize("value", ["(e1.src < 5)::INT * e3.src", "(e1.src < 5)::INT * e3.src + 0 * e2.dst"])
+def test_a_large_group_of_zeros_needs_no_exact_sum(conn, value):
     conn.execute("CREATE TABLE edge AS SELECT a.range AS src, b.range AS dst FROM range(150) a, range(150) b")
-    sql = f"SELECT e1.src > 9, sum((e1.src < 5)::INT * e3.src) {path(5)} AND e5.dst = e1.src GROUP BY 1"
+    sql = f"SELECT e1.src > 9, sum({value}) {path(5)} AND e5.dst = e1.src GROUP BY 1"
     with patch.object(solver.exact, "total", side_effect=solver.exact.total) as total:
         found = cqest.estimate_aggregates(sql, conn, epsilon=0.2, seed=0, timeout=None)
     (_, low), (_, high) = rows_of(found.low)[0], rows_of(found.high)[0]
     assert low < 5 * 150**4 * 74.5 < high and rows_of(found.low)[1] == rows_of(found.high)[1] == (True, 0)
     assert found.converged and all(not call.args[1].groups.count for call in total.call_args_list)
+
+
+def test_a_sum_that_only_bags_past_the_memory_could_show_to_be_0_still_ends(conn):
+    conn.execute("CREATE TABLE edge AS SELECT hash(i) % 900 src, hash(-i) % 900 dst FROM range(30000) r(i)")
+    conn.execute("ALTER TABLE edge ADD x INT DEFAULT 7; SET memory_limit = '30MB'")
+    sql = f"SELECT sum(e1.x - e3.x) {path(4)} AND e4.dst = e1.src"
+    with pytest.warns(cqest.CqestWarning, match="its sum is 0.*raise .*memory_limit"):
+        found = cqest.estimate_aggregates(sql, conn, seed=0, timeout=None)
+    assert not found.converged and rows_of(found.low) <= [(0,)] <= rows_of(found.high)
 
 
 def test_a_seed_gives_the_same_on_any_threads(tables):

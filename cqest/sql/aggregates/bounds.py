@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
-from cqest.model.aggregation import HIGH, LOW, VALUE
+from cqest.model.aggregation import EXACT, HIGH, LOW, VALUE
 from cqest.sql import trees
 from cqest.sql.aggregates.columns import as_double, is_number, scale_of
 from cqest.sql.fallback import Fallback
@@ -61,14 +61,23 @@ class Bounds:
         return source
 
     def output(self, tree: Tree) -> Span:
-        """In a group whose cells are all certain, both ends are the value, even if that is NaN."""
-        span, is_certain = self.number(tree), self.is_certain(tree)
-        return Span(span.value, *(trees.case(is_certain, span.value, end) for end in span[1:]))
+        """In a group whose cells are all certain, both ends are the value, even if that is NaN.
 
-    def is_certain(self, tree: Tree) -> Tree:
-        cells = sorted(cells_in(tree).intersection(self._estimated))
+        That is computed in the cells' own types, since 0.1 + 0.2 is not 0.3 in DOUBLE.
+        """
+        span, cells = self.number(tree), sorted(cells_in(tree).intersection(self._estimated))
+        value = span.value
+        if cells and "placeholder" not in tree.meta:
+            typed = {(VALUE, cell): placeholder(EXACT, cell) for cell in cells}
+            own = trees.rewritten(tree, lambda node: typed.get(node.meta.get("placeholder")))
+            has_all = trees.all_of(
+                trees.any_of([trees.is_not_null(exact), trees.is_null(placeholder(*cell))])
+                for cell, exact in typed.items()
+            )
+            value = trees.case(has_all, as_double(own), value)
         ends = ((placeholder(LOW, cell), placeholder(HIGH, cell)) for cell in cells)
-        return trees.all_of(trees.binary(low, exp.NullSafeEQ, high) for low, high in ends)
+        is_certain = trees.all_of(trees.binary(low, exp.NullSafeEQ, high) for low, high in ends)
+        return Span(value, *(trees.case(is_certain, value, end) for end in span[1:]))
 
     def number(self, tree: Tree) -> Span:
         tree = trees.unbracketed(tree)

@@ -49,7 +49,7 @@ def undecided(finish: Finish, source: Tree, estimated: Collection[int]) -> Tree:
     is_sure, is_late = map(trees.column, names[:2])
 
     def side(late: bool) -> Tree:
-        ends = [span.high if bool(key.args.get("desc")) != late else span.low for key, span in spans]
+        ends = [_end(key, span, late) for key, span in spans]
         keys = [trees.aliased(end, f"cq_key{at}") for at, end in enumerate(ends)]
         flags = map(trees.aliased, (surely, exp.Boolean(this=late)), names)
         return trees.select([place, *flags, *keys], [bounds.over(source)], having.high)
@@ -76,6 +76,17 @@ def undecided(finish: Finish, source: Tree, estimated: Collection[int]) -> Tree:
     return trees.changed(
         trees.select([place], [ranked], group=[place, is_sure]), having=exp.Having(this=is_open)
     )
+
+
+def _end(key: Tree, span: Span, late: bool) -> Tree:
+    """The end that sorts last, or first. The engine is asked, since a setting may say which way that is."""
+    if span.low is span.high:
+        return span.low
+    flag = trees.column("cq_flag")
+    both = trees.union_all(trees.select([trees.aliased(b, flag.name)]) for b in (exp.false(), exp.true()))
+    order = [trees.changed(key, this=flag)]
+    descends = trees.select([flag], [trees.from_item(both, "cq_flags")], order=order, limit=1)
+    return trees.case(exp.Subquery(this=descends), *(span[1:] if late else span[:0:-1]))
 
 
 def _sorted_by(key: Tree, bounds: Bounds) -> Span:
