@@ -134,7 +134,7 @@ class _Round:
         if self.trials and Budget(budget / _PAST_MEMORY, control.free, control.memory).is_bound_by_memory:
             if not self._mass[~self._among_seen(self._tally.narrow)].any():
                 raise LimitError(
-                    "to show that a group is empty, or that its sum is 0, needs more rows than fit in memory; "
+                    "showing that a group is empty, or that its sum is 0, needs too much memory; "
                     f"raise {control.ledger.setting}"
                 )
         return self._steering[0].problem.walk(budget)
