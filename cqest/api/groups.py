@@ -63,12 +63,8 @@ class Grouping:
     def __init__(
         self, session: Session, aggregation: Aggregation, options: Options, *, trusting: bool = True
     ):
-        self._session, self._aggregation, self._options, control = (
-            session,
-            aggregation,
-            options,
-            session.control,
-        )
+        self._session, self._aggregation, self._options = session, aggregation, options
+        control = session.control
         control.report("reading the tables")
         self._loaded = loaded = self._load(trusting)
         self._account = control.hold(loaded.nbytes, "the data of the tables")

@@ -178,8 +178,9 @@ def test_a_seeds_result_does_not_depend_on_whether_duckdb_was_stopped(conn):
 
 
 def test_errors_name_their_cause(clique):
+    endless = "SELECT mode(x + y) FROM range(1000000) a(x), range(1000000) b(y)"
     with pytest.raises(cqest.LimitError, match=r"no result within 0\.3 s.*because of the aggregate mode"):
-        cqest.estimate_aggregates(f"SELECT mode(e1.src + e14.dst) {path(14)}", clique, timeout=0.3)
+        cqest.estimate_aggregates(endless, clique, timeout=0.3)
     with pytest.raises(cqest.UnsupportedError, match="no aggregate and no GROUP BY"):
         cqest.estimate_aggregates(f"SELECT * {path(14)}", clique)
     with pytest.raises(cqest.UnsupportedError, match="Arrow would change"):

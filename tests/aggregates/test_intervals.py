@@ -97,6 +97,14 @@ def test_extremes_over_a_cycle_are_found_among_the_best_values(tables):
             assert fault is None and found.exact
 
 
+def test_extremes_that_many_answers_share_need_only_one_of_them(conn):
+    conn.execute("CREATE TABLE edge AS SELECT a.range AS src, b.range AS dst FROM range(150) a, range(150) b")
+    value, cycles = "(e1.src < 99)::INT * (e1.dst % 3)", f"{path(5)} AND e5.dst = e1.src"
+    with patch.object(solver.exact, "extreme", side_effect=solver.exact.extreme) as extreme:
+        found = cqest.estimate_aggregates(f"SELECT e1.src > 99, max({value}) {cycles} GROUP BY 1", conn)
+    assert found.exact and rows_of(found.value) == [(False, 2), (True, 0)] and not extreme.called
+
+
 @pytest.mark.parametrize("value", ["(e1.src < 5)::INT * e3.src", "(e1.src < 5)::INT * e3.src + 0 * e2.dst"])
 def test_a_large_group_of_zeros_needs_no_exact_sum(conn, value):
     conn.execute("CREATE TABLE edge AS SELECT a.range AS src, b.range AS dst FROM range(150) a, range(150) b")
@@ -112,7 +120,10 @@ def test_a_sum_that_only_bags_past_the_memory_could_show_to_be_0_still_ends(conn
     conn.execute("CREATE TABLE edge AS SELECT hash(i) % 900 src, hash(-i) % 900 dst FROM range(30000) r(i)")
     conn.execute("ALTER TABLE edge ADD x INT DEFAULT 7; SET memory_limit = '30MB'")
     sql = f"SELECT sum(e1.x - e3.x) {path(4)} AND e4.dst = e1.src"
-    with pytest.warns(cqest.CqestWarning, match="its sum is 0.*raise .*memory_limit"):
+    with (
+        patch("cqest.execution.aggregates.walked._LONGEST_SEARCH", 1e8),
+        pytest.warns(cqest.CqestWarning, match="its sum is 0.*raise .*memory_limit"),
+    ):
         found = cqest.estimate_aggregates(sql, conn, seed=0, timeout=None)
     assert not found.converged and rows_of(found.low) <= [(0,)] <= rows_of(found.high)
 

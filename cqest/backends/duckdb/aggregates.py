@@ -21,11 +21,7 @@ from cqest.backends.duckdb.glance import at_a_glance
 from cqest.backends.duckdb.session import Session
 from cqest.backends.duckdb.snapshot import Snapshot
 from cqest.backends.duckdb.validation import by_name
-from cqest.model.aggregation import (
-    AggregateQuery,
-    Aggregation,
-    Groups,
-)
+from cqest.model.aggregation import AggregateQuery, Aggregation, Groups
 from cqest.model.query import POSITION
 from cqest.sql import trees
 from cqest.sql.aggregates.translation import translate_aggregates, translate_groups

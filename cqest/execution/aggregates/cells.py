@@ -39,12 +39,8 @@ class Cells:
         options: Options,
         control: Control,
     ) -> None:
-        self._aggregation, self._arguments, self._options, self._control = (
-            aggregation,
-            arguments,
-            options,
-            control,
-        )
+        self._aggregation, self._arguments = aggregation, arguments
+        self._options, self._control = options, control
         self._whole, self._streams = Feed(coded, aggregation.keys, control), Streams(options.seed)
         self._found: dict[Cell, list[Found]] = {}
 
@@ -88,10 +84,8 @@ class Cells:
         return [c for c in self._aggregation.cells if self._nullable(c) == self._nullable(rows)] or [rows]
 
     def _compute(self, whole: Feed, aim: Aim) -> None:
-        aggregation, solver = (
-            self._aggregation,
-            Solver(self._arguments, self._options, self._streams, self._whole),
-        )
+        aggregation = self._aggregation
+        solver = Solver(self._arguments, self._options, self._streams, self._whole)
         if self._found:
             wanted = [cell for cell in aggregation.cells if self._found[cell][0].figures.low is not None]
         else:

@@ -47,7 +47,7 @@ def extreme(cell: Cell, grouped: Grouped, arguments: Arguments, size: int) -> Fo
     if cell.is_one_column:
         order = np.arange(size, dtype=np.int32)[::sign].copy()
         codes = order[grouped.summed(_GREATEST_CODE, [(cell.columns[0], order)])]
-        return _found(grouped.groups, arguments.numbers(cell.columns[0])[codes] if cell.is_number else codes)
+        return at_codes(cell, grouped.groups, codes, arguments)
     values = []
     for term in cell.terms:
         (column,) = term.columns
@@ -60,6 +60,11 @@ def extreme(cell: Cell, grouped: Grouped, arguments: Arguments, size: int) -> Fo
         raise WrongGuess(f"{cell.kind} of a sum across tables with more than 15 digits")
     found = sign * grouped.summed(_GREATEST_SUM, values)
     return _found(grouped.groups, found + 0.0 if cell.scale is None else found.astype(np.int64))
+
+
+def at_codes(cell: Cell, groups: Table, codes: NDArray, arguments: Arguments) -> Found:
+    """The cell, where it is the value of its one column that has each group's code."""
+    return _found(groups, arguments.numbers(cell.columns[0])[codes] if cell.is_number else codes)
 
 
 def quantile(cell: Cell, grouped: Grouped, arguments: Arguments) -> Found:

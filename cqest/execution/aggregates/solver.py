@@ -32,6 +32,7 @@ from cqest.relations.table import Batch
 
 _QUICKER = "a join that is about as small as its groups"
 _EXACTLY = Aim(0, 1, False)
+_ROUGHLY = Aim(0.9, 0.5, False)
 _MORE_VALUES = 8
 
 
@@ -83,13 +84,27 @@ class Solver:
         if found := self._within(cell, _EXACTLY, feed, schedule.FIRST_BUDGET):
             return found
         (column,), parts = cell.columns, list[Found]()
-        waiting = np.flatnonzero(feed.tally(column))[:: -1 if cell.kind == "max" else 1]
+        waiting = np.arange(feed.sizes[column])[:: -1 if cell.kind == "max" else 1]
         while not parts or (len(waiting) and groups.count):
-            best, waiting = np.split(waiting, [_MORE_VALUES ** len(parts)])
-            kept = np.isin(np.arange(feed.sizes[column]), best)
-            parts.append(self._in_full(cell, _EXACTLY, feed.among(groups).where({column: kept})))
+            rest = feed.among(groups)
+            tally = (rest if parts else feed).tally(column)
+            waiting = waiting[tally[waiting] > 0]
+            is_common = _MORE_VALUES * tally[waiting[:1]].sum() > tally.sum()
+            best, waiting = np.split(waiting, [1 if is_common else _MORE_VALUES ** len(parts)])
+            rest = rest.where({column: np.isin(np.arange(len(tally)), best)})
+            witnessed = self._witnessed(rest, cell, best[0]) if len(best) == 1 else None
+            parts.append(witnessed or self._in_full(cell, _EXACTLY, rest))
             groups = groups.where(~parts[-1].groups.contains(groups.batch))
         return joined(cell, parts)
+
+    def _witnessed(self, feed: Feed, cell: Cell, code: int) -> Found | None:
+        """All the feed's answers have this code, so any that the walk finds gives its group's extreme."""
+        if not feed.counts_equijoin or (groups := candidates(feed)) is None or not groups.count:
+            return None
+        rows, rival = Cell("count", cell.present, cell.type), partial(self._within, cell, _EXACTLY)
+        found = Walked(rows, self.arguments, _ROUGHLY, self.streams, rival, lambda: None).run(feed, groups)
+        codes = np.full(found.groups.count, code, np.int32)
+        return exact.at_codes(cell, found.groups, codes, self.arguments) if found.complete else None
 
     def _check_limits(self, feed: Feed, cell: Cell) -> bool:
         """Whether the argument is always finite. Only the engine can tell on which rows it overflows."""
@@ -142,7 +157,7 @@ class Solver:
     def _in_full(self, cell: Cell, aim: Aim, feed: Feed) -> Found:
         if found := self._within(cell, aim, feed, math.inf):
             return found
-        raise LimitError(f"an exact {cell.kind} needs more rows than fit in DuckDB's memory_limit")
+        raise LimitError(f"an exact {cell.kind} needs more rows than fit in {feed.control.ledger.setting}")
 
     def _within(self, cell: Cell, aim: Aim, feed: Feed, budget: float) -> Found | None:
         """Small budgets go first: they choose small bags, and the engine may be quicker than large ones."""

@@ -31,8 +31,8 @@ _MOST_GROUPS = 200_000
 _TRIALS_TIMES_EPSILON_SQUARED = 8
 _LARGEST_FIRST_BUDGET = 2e9
 _ROUNDING = 2.0**-45
-_PAST_MEMORY = 25
-"""The walk looks for a rare group for this many times the work of the largest bags that fit."""
+_LONGEST_SEARCH = 5e10
+"""The work, about a minute's, for which the walk looks for a rare group if no bags that fit can find it."""
 
 _HEAVY = 8
 """Draws are steered by a column whose largest magnitude is more than this many times its mean."""
@@ -131,12 +131,12 @@ class _Round:
     def walk(self, budget: float) -> Walk:
         """Groups without answers, or with only zeros, can end only exactly. That may never fit in memory."""
         control = self._feed.control
-        if self.trials and Budget(budget / _PAST_MEMORY, control.free, control.memory).is_bound_by_memory:
-            if not self._mass[~self._among_seen(self._tally.narrow)].any():
-                raise LimitError(
-                    "showing that a group is empty, or that its sum is 0, needs too much memory; "
-                    f"raise {control.ledger.setting}"
-                )
+        is_past = budget > _LONGEST_SEARCH and Budget(budget, control.free, control.memory).is_bound_by_memory
+        if is_past and self.trials and not self._mass[~self._among_seen(self._tally.narrow)].any():
+            raise LimitError(
+                "showing that a group is empty, or that its sum is 0, needs too much memory; "
+                f"raise {control.ledger.setting}"
+            )
         return self._steering[0].problem.walk(budget)
 
     def sketcher(self, budget: float) -> None:
