@@ -301,6 +301,14 @@ def test_it_keeps_to_the_memory_limit(conn):
     assert len(index._state.items()) < 36
 
 
+def test_rows_need_only_fit_once_compressed(conn):
+    columns = ", ".join(f"i + {n} AS c{n}" for n in range(4))
+    conn.execute(f"CREATE VIEW t AS SELECT {columns} FROM range(2500000) r(i)")  # 76 MiB as they come.
+    conn.execute("SET threads = 1; SET memory_limit = '64MiB'")
+    index = cqest.Index(conn, {"t": [f"c{n}" for n in range(4)]})
+    assert count("FROM t WHERE c3 < 10", index) == 7
+
+
 def test_aggregates_take_an_index(graph):
     sql = f"SELECT a.src, count(*), sum(b.dst), count(DISTINCT b.dst) {PATHS} WHERE b.dst > ?"
     sql += " GROUP BY 1 ORDER BY 1"

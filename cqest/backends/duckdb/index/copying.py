@@ -60,7 +60,7 @@ def copy(snapshot: Snapshot, wanted: Wanted) -> Copy:
         if isinstance(error, RuntimeError) and "interrupted" in str(error):
             raise KeyboardInterrupt from None
         if isinstance(error, duckdb.Error):
-            raise failure(error, "the catalog") from None
+            raise failure(error, "the tables") from None
         raise
     return copier.copy
 
@@ -94,8 +94,7 @@ class _Copier:
         self._hide_namesakes(listed, relations)
         self._copy_relations(relations, skip_broken=wanted is None)
         self._copy_settings()
-        for name in (OWN, *(name for name in databases if name not in self.in_place)):
-            self.own.execute(f"CHECKPOINT {identifier(name)}")  # This compresses the rows.
+        self.rows.compress()
 
     def _isolate(self, files: list[str]) -> None:
         """Takes the user's extensions, and gives up all files but these."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -21,11 +23,21 @@ from cqest.model.errors import CqestError, LimitError, QueryError
 from cqest.sql import trees
 from cqest.sql.catalog import Path
 
+_LOOSE_SHARE = 1 / 8
+"""Of the memory: how much may wait to be compressed."""
+
 
 class RowCopier:
     def __init__(self, snapshot: Snapshot, copy: Copy) -> None:
         self.snapshot, self.copy = snapshot, copy
         self._stored = 0
+        self._loose = Counter[str]()
+        """By database, the bytes that are not yet compressed."""
+
+    def compress(self) -> None:
+        for database in self._loose:
+            self.copy.conn.execute(f"CHECKPOINT {identifier(database)}")
+        self._loose.clear()
 
     def relation(self, relation: Listed) -> None:
         path, definition, columns = relation
@@ -76,10 +88,18 @@ class RowCopier:
         outputs = [trees.aliased(value, f"cq_c{place}") for place, value in enumerate(values)]
         client = Client(self.copy.conn)
 
+        copied = 0
+
         def insert(batch: pa.RecordBatch) -> None:
+            nonlocal copied
+            if (copied := copied + batch.num_rows) > MAX_ROWS:
+                raise LimitError(f"{name} has more than {MAX_ROWS:,} rows, which an index cannot hold")
             try:
                 with client.lend(pa.Table.from_batches([batch])) as rows:
                     client.rows(f"INSERT INTO {identifier(*table)} FROM {rows}")
+                self._loose[table[0]] += batch.nbytes
+                if self._loose.total() > _LOOSE_SHARE * self.snapshot.control.memory:
+                    self.compress()
             except duckdb.Error as error:
                 raise failure(error, name) from None
 
@@ -112,7 +132,9 @@ def _missing(table: str, column: str, type_: DuckDBPyType) -> str:
 
 
 def failure(error: duckdb.Error, name: str) -> CqestError:
-    if isinstance(error, duckdb.OutOfMemoryException) or "Out of Memory" in str(error):
+    if isinstance(error, duckdb.OutOfMemoryException) or re.search(
+        "Out of Memory|(not|failed to) allocate", str(error)
+    ):
         return LimitError(
             f"the index does not fit in memory, at {name}; name fewer tables or columns, "
             "or raise DuckDB's memory_limit"
