@@ -18,7 +18,7 @@ def log_settings(folder: Path) -> dict[str, str]:
 
 
 def events(folder: Path) -> list[dict[str, Any]]:
-    """Of a session that has stopped."""
+    """Those that Spark has written in full so far, which is all of them once it has stopped."""
     (file,) = (path for path in (folder / "events").iterdir() if not path.name.startswith("."))
     with file.open(encoding="utf-8") as lines:
-        return list(map(json.loads, lines))
+        return [json.loads(line) for line in lines if line.endswith("\n")]

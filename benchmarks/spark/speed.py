@@ -24,6 +24,7 @@ from cqest.runtime.control import Control
 from tests.spark import local
 
 SETTINGS = {"spark.driver.memory": "4g", "spark.sql.shuffle.partitions": "8"}
+_LONG_SECONDS = 10
 
 
 class Timed(NamedTuple):
@@ -33,12 +34,9 @@ class Timed(NamedTuple):
     result: Any
 
 
-def open_tables(spark: Any, folder: Path, rows: int | None = None) -> None:
+def open_tables(spark: Any, folder: Path) -> None:
     for file in folder.glob("*.parquet"):
-        table = spark.read.parquet(str(file.absolute()))
-        (table.sample(min(1.0, rows / table.count()), 0) if rows else table).createOrReplaceTempView(
-            file.stem
-        )
+        spark.read.parquet(str(file.absolute())).createOrReplaceTempView(file.stem)
 
 
 def run(spark: Any, contender: str, sql: str, limit: float) -> Timed:
@@ -72,17 +70,17 @@ def _timed(work: Callable[[], Any], limit: float) -> Timed:
     return Timed(limit if result is None else time.perf_counter() - started, result)
 
 
-def warm_up(spark: Any, case: Case, tables: Path) -> None:
-    """Spark compiles its plan over a thousand rows of each table, and cqest runs once."""
-    open_tables(spark, tables, 1000)
-    run(spark, "spark", case.sql, 2)
-    open_tables(spark, tables)
-    run(spark, "cqest", case.sql, 60)
+def best(spark: Any, contender: str, sql: str, limit: float) -> Timed:
+    """The better of two runs, since the first one compiles. A rival's long run is not repeated."""
+    first = run(spark, contender, sql, limit)
+    if contender != "cqest" and (first.result is None or first.seconds > _LONG_SECONDS):
+        return first
+    return min(first, run(spark, contender, sql, limit), key=lambda timed: timed.seconds)
 
 
 def compare(spark: Any, case: Case, limits: Mapping[str, float]) -> dict[str, Timed]:
     """Prints a line. An interval that misses the true count is marked."""
-    times = {contender: run(spark, contender, case.sql, limit) for contender, limit in limits.items()}
+    times = {contender: best(spark, contender, case.sql, limit) for contender, limit in limits.items()}
     truth, cells = case.known or times.get("spark", Timed(0, None)).result, []
     for contender, (seconds, found) in times.items():
         misses = isinstance(found, cqest.Estimate) and truth and not found.low <= truth <= found.high
@@ -97,8 +95,10 @@ def until_a_timeout(
     """A cancelled task may go on for minutes, and would slow what follows. So each call has its own JVM."""
     rows: list[dict[str, Timed]] = []
     with tempfile.TemporaryDirectory() as scratch, local.start(Path(scratch), **SETTINGS) as spark:
+        opened = None
         for case in cases:
-            warm_up(spark, case, tables or case.folder)
+            if opened != (folder := tables or case.folder):
+                open_tables(spark, opened := folder)
             rows.append(compare(spark, case, limits))
             if any(timed.result is None for timed in rows[-1].values()):
                 break
@@ -112,8 +112,13 @@ def main() -> int:
     parser.add_argument("--tables", type=Path, help="where the Parquet files are, if not in the folder")
     parser.add_argument("--limit", type=float, default=15, help="seconds for a query (default: %(default)s)")
     parser.add_argument("--in-cluster", action="store_true", help="time that route in place of Spark's count")
+    parser.add_argument(
+        "--only", nargs="+", default=[""], help="queries whose DATASET/NAME holds one of these"
+    )
     arguments = parser.parse_args()
     cases = [case for folder in arguments.folders for case in read_cases(folder, arguments.workload)]
+    if not (cases := [case for case in cases if any(part in case.label for part in arguments.only)]):
+        parser.error(f"no query of {arguments.workload}.jsonl in these folders is left to run")
     rival, rows = "in cluster" if arguments.in_cluster else "spark", list[dict[str, Timed]]()
     limits = dict.fromkeys(("cqest", rival), arguments.limit)
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
