@@ -114,4 +114,4 @@ def _rows_in_words(statement: Statement) -> str:
 
 
 def _cannot_list(counted: Counted) -> UnsupportedError:
-    return UnsupportedError(f"DuckDB cannot list {counted.words}; write a query that returns them")
+    return UnsupportedError(f"the engine cannot list {counted.words}; write a query that returns them")

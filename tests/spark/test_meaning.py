@@ -41,6 +41,8 @@ COUNTS = [
     "SELECT count(e) FROM a LATERAL VIEW explode(array(x, k)) AS e WHERE k = 1 OR s = '1' LIMIT 1",
     "WITH n AS (SELECT * FROM a NATURAL JOIN b) SELECT count(*) FROM n, c",
     "SELECT count(DISTINCT l.s) FROM lcase l JOIN a USING (x)",
+    "SELECT count(*) AS n FROM a JOIN b USING (k) DISTRIBUTE BY n SORT BY 1",
+    "SELECT count(DISTINCT y) AS n FROM a, b CLUSTER BY n",
 ]
 
 
@@ -132,9 +134,28 @@ def test_files_partitions_and_odd_types(spark, tmp_path):
         assert cqest.sample_answers(sql + " AND x + y > 1", spark, 0).column_names == ["nothing", "moment"]
 
 
+def test_values_come_back_from_the_driver_unchanged(spark):
+    """New York's clocks skip the first of these times, and show the second twice."""
+    spark.sql(
+        "SELECT 1 AS k, t::timestamp_ntz AS t, INTERVAL 1 DAY AS days, INTERVAL 1 YEAR AS years "
+        "FROM VALUES '2020-03-08 02:30', '2020-11-01 01:30', '2100-07-01 12:00' AS v(t)"
+    ).createOrReplaceTempView("moment")
+    join = "FROM moment JOIN b USING (k)"
+    with settings(spark, {"spark.sql.session.timeZone": "America/New_York"}):
+        agrees(spark, f"SELECT concat(t, ' ', to_json(array(t)), days, y) AS text {join}")
+        groups = f"SELECT t, count(*) {join} GROUP BY t ORDER BY t"
+        assert cqest.estimate_aggregates(groups, spark).value.columns == spark.sql(groups).toArrow().columns
+    agrees(spark, f"SELECT concat(years, y) AS text {join}")
+    with pytest.raises(cqest.UnsupportedError, match="Arrow cannot hold"):
+        cqest.sample_answers(f"SELECT years, y {join}", spark)
+
+
 def test_parameters(spark):
     agrees(spark, "SELECT x + ? AS z, '?' FROM a JOIN b USING (k) WHERE y > ?", params=[1, 5])
 
 
 def test_drawn_values_are_unchanged_in_the_cluster(spark):
-    agrees(spark, "SELECT d, map(1, s) AS m, array(x) AS l FROM a", route="cluster")
+    spark.sql(
+        "SELECT d, map(1D, d) AS m, array(named_struct('double', d, 's', s)) AS l FROM a"
+    ).createOrReplaceTempView("nested")
+    agrees(spark, "SELECT * FROM nested", route="cluster")

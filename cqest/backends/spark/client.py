@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException, ParseException, PySparkException
+from pyspark.sql.pandas.types import from_arrow_schema
 from sqlglot import exp
 
 from cqest.backends.failures import FailedOnData
 from cqest.backends.spark.dialect import write
 from cqest.backends.spark.jobs import Jobs, quietly
-from cqest.model.errors import CqestError, LimitError, QueryError
+from cqest.model.errors import CqestError, LimitError, QueryError, UnsupportedError
 from cqest.model.query import POSITION
 from cqest.runtime.control import Control
 from cqest.sql import trees
@@ -28,6 +29,7 @@ COLLECT_LIMIT, MEMORY = "spark.cqest.collectLimit", "spark.cqest.memory"
 _DEFAULTS = {COLLECT_LIMIT: "256m", MEMORY: "4g"}
 
 _TOO_LARGE = ("OutOfMemoryError", "spark.driver.maxResultSize", "UNABLE_TO_ACQUIRE_MEMORY")
+_NOT_FOR_ARROW = ("UNSUPPORTED_DATA_TYPE_FOR_ARROW_CONVERSION", "DUPLICATED_FIELD_NAME_IN_ARROW_STRUCT")
 _OF_THE_DATA = re.compile(r"SQLSTATE: (21|22|P0001)|PythonException")
 _TRACE = re.compile(r"\n(\tat |\n?JVM stacktrace:|'?\w.*\n[:+]- )")
 
@@ -132,8 +134,9 @@ class Client:
 
     @contextmanager
     def lend(self, table: pa.Table) -> Iterator[Tree]:
-        """A FROM item that reads `table`."""
-        with self._view(lambda: self.spark.createDataFrame(table), "the draws") as item:
+        """A FROM item that reads `table`. Left to itself, Spark would put its timestamps in a time zone."""
+        schema = from_arrow_schema(table.schema, prefer_timestamp_ntz=True)
+        with self._view(lambda: self.spark.createDataFrame(table, schema), "the draws") as item:
             yield item
 
     @contextmanager
@@ -187,6 +190,8 @@ def _translated(error: Exception, part: str, refusal: type[Refused] | None) -> C
         refused = refusal(text)
         refused.condition = error.getCondition() or ""
         return refused
+    if isinstance(error, PySparkException) and error.getCondition() in _NOT_FOR_ARROW:
+        return UnsupportedError(f"Arrow cannot hold {part}; cast the column to a string: {text}")
     if isinstance(error, MemoryError) or any(words in whole for words in _TOO_LARGE):
         return LimitError(f"{part} does not fit in Spark's memory: {text}")
     if isinstance(error, AnalysisException | ParseException) or _OF_THE_DATA.search(whole):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from typing import Any
 
 from sqlglot import exp
@@ -48,12 +49,14 @@ _KINDS = {
     "date": Kind.DATE,
     "timestamp": Kind.TIMESTAMPTZ,
     "timestamp_ntz": Kind.TIMESTAMP,
+    "daytimeinterval": Kind.INTERVAL,
     "void": Kind.NULL,
     "array": Kind.ARRAY,
     "map": Kind.MAP,
     "struct": Kind.STRUCT,
 }
 _DECLARED_TYPE = "__CHAR_VARCHAR_TYPE_STRING"
+_FIELD_NAME_OR_FLOAT = re.compile(r"(`[^`]*`)|\b(?:float|double)\b")
 
 
 def write(tree: Tree) -> str:
@@ -81,6 +84,17 @@ def column_info(field: Any) -> ColumnInfo:
 def kinds_in(type_: exp.DataType) -> set[exp.DType]:
     members = [member for member in type_.expressions if isinstance(member, exp.DataType)]
     return {type_.this}.union(*map(kinds_in, members))
+
+
+def entries_of(map_: exp.DataType) -> exp.DataType:
+    """The type that `map_entries` gives."""
+    key, value = map(trees.type_name, map_.expressions)
+    entry = exp.DataType(this=Kind.STRUCT, expressions=[member.copy() for member in map_.expressions])
+    return _named(Kind.ARRAY, [entry], f"array<struct<key: {key}, value: {value} > >")
+
+
+def with_floats_as_text(type_: exp.DataType) -> str:
+    return _FIELD_NAME_OR_FLOAT.sub(lambda found: found[1] or "string", trees.type_name(type_))
 
 
 def cast(value: Tree, type_name: str) -> Tree:
@@ -124,6 +138,10 @@ def _data_type(type_: Any, *, padded: bool) -> exp.DataType:
         members = [_data_type(field.dataType, padded=padded) for field in type_.fields]
         named = zip(map(write, map(trees.quoted, type_.names)), map(trees.type_name, members), strict=True)
         name = f"struct<{', '.join(map(': '.join, named))} >"
+    return _named(kind, members, name)
+
+
+def _named(kind: exp.DType, members: list[Tree], name: str) -> exp.DataType:
     found = exp.DataType(this=kind, expressions=members, kind=trees.verbatim(name))
     found.meta.update(named=trees.named_type(name))
     return found

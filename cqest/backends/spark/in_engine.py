@@ -54,20 +54,20 @@ class SparkDialect:
 
     def packed(self, value: Tree, type_: exp.DataType) -> Tree:
         """GROUP BY turns -0.0 into 0.0, and a map cannot be hashed or sorted."""
-        if type_.this in dialect.FLOATS:
-            return dialect.cast(value, "string")
-        return trees.call("map_entries", value) if type_.this is Kind.MAP else value
+        if type_.this is Kind.MAP:
+            return self.packed(trees.call("map_entries", value), dialect.entries_of(type_))
+        return dialect.cast(value, dialect.with_floats_as_text(type_)) if _has_floats(type_) else value
 
     def unpacked(self, value: Tree, type_: exp.DataType) -> Tree:
-        if type_.this in dialect.FLOATS:
-            return trees.cast(value, type_)
-        return trees.call("map_from_entries", value) if type_.this is Kind.MAP else value
+        if type_.this is Kind.MAP:
+            return trees.call("map_from_entries", self.unpacked(value, dialect.entries_of(type_)))
+        return trees.cast(value, type_) if _has_floats(type_) else value
 
     def can_group(self, type_: exp.DataType) -> bool:
         return dialect.kinds_in(type_) <= dialect.ORDERED | {Kind.ARRAY, Kind.STRUCT}
 
     def has_many_spellings(self, type_: exp.DataType) -> bool:
-        return not dialect.kinds_in(type_).isdisjoint(dialect.FLOATS)
+        return _has_floats(type_)
 
 
 class SparkEngine:
@@ -121,6 +121,10 @@ class SparkEngine:
                 keep = self._client.collected if cte.this.args.get("limit") else self._client.cached
                 steps[cte.alias] = trees.select_all(views.enter_context(keep(_closed(body, steps), part)))
         return _closed(trees.changed(statement, with_=None), steps) if clause else statement
+
+
+def _has_floats(type_: exp.DataType) -> bool:
+    return not dialect.kinds_in(type_).isdisjoint(dialect.FLOATS)
 
 
 def _steps_read(query: Tree) -> list[str]:

@@ -29,6 +29,12 @@ from cqest.sql.translation import translate, translate_whole
 _LARGEST_CAP = 10**8
 """A LIMIT sends its rows to one task, so a larger one would cost more than it guards against."""
 
+_LOST_IN_ARROW = {
+    dialect.COLLATED: "collated text",
+    dialect.Kind.USERDEFINED: "a value of an unfamiliar type",
+}
+"""These do not come back from the driver as they were, if Arrow can carry them at all."""
+
 
 class Session:
     engine_name = "Spark"
@@ -42,8 +48,9 @@ class Session:
 
     def translate(self, sql: object, params: object, *, rows: bool) -> Query:
         query = self._translated(sql, params, partial(translate, rows=rows))
-        if _computes_on_collated_text(query):
-            return self.translate_whole(sql, params, "an output computed from collated text", rows=rows)
+        for kind, what in _LOST_IN_ARROW.items():
+            if _computes_on(kind, query):
+                return self.translate_whole(sql, params, f"an output computed from {what}", rows=rows)
         return query
 
     def translate_whole(self, sql: object, params: object, reason: str, *, rows: bool) -> Query:
@@ -89,13 +96,12 @@ class Session:
         return validated.text, catalog(self.client, validated)
 
 
-def _computes_on_collated_text(query: Query) -> bool:
-    """Arrow carries neither a collation nor a CHAR's length."""
+def _computes_on(kind: exp.DType, query: Query) -> bool:
     for branch in query.branches:
         kinds = [dialect.kinds_in(field.type) for field in branch.fields]
-        collated = {trees.column(FIELD.format(i)) for i, own in enumerate(kinds) if dialect.COLLATED in own}
-        computed = (output for output in map(trees.unbracketed, branch.outputs) if output not in collated)
-        if collated and any(not collated.isdisjoint(trees.nodes(output)) for output in computed):
+        fields = {trees.column(FIELD.format(i)) for i, own in enumerate(kinds) if kind in own}
+        computed = (output for output in map(trees.unbracketed, branch.outputs) if output not in fields)
+        if fields and any(not fields.isdisjoint(trees.nodes(output)) for output in computed):
             return True
     return False
 

@@ -69,7 +69,7 @@ def outline(client: Client, text: str, calls: Calls) -> Tree:
         where=_clause(exp.Where, text_of(text, tokens[where + 1 : tail]), "({}\n)"),
     )
     _check(client, text, select)
-    return select
+    return trees.changed(select, sort=None, distribute=None, cluster=None)  # They only move rows.
 
 
 def _outside_brackets(tokens: Sequence[Token]) -> list[tuple[int, str]]:
