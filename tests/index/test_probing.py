@@ -50,6 +50,7 @@ def test_walks_are_unbiased_and_listings_exact(conn, index, monkeypatch, sql):
     assert uniformity(conn, index, sql) > 1e-4
     for module in (probes, probing):
         monkeypatch.setattr(module, "CHUNK", 7)
+    monkeypatch.setattr(probing, "_FIRST_PILOT", 16)  # Each chunk may cost a statement.
     assert cqest.estimate_cardinality(sql, index, epsilon=0).value == answers
     assert cqest.sample_answers(sql, index, answers + 1, replace=False).num_rows == answers
 
