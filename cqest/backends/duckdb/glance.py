@@ -48,11 +48,12 @@ def at_a_glance(
 
 
 def _is_pattern(scans: list[Operator], joins: list[Operator]) -> bool:
-    """Whether a self-join seems to have a cycle or a check. Subqueries are joined by NOT DISTINCT."""
-    tables = {(scan["extra_info"].get("Table"), _rows(scan)) for scan in scans}
+    """Whether a large self-join seems to have a cycle or a check. Subqueries are joined by NOT DISTINCT."""
+    tables = [(scan["extra_info"].get("Table"), _rows(scan)) for scan in scans]
+    large = [(name, rows) for name, rows in tables if rows >= _LARGE_SCAN / 10]
     inner = (join["extra_info"] for join in joins if join["extra_info"].get("Join Type") == "INNER")
     conditions = (join.get("Conditions") for join in inner)
-    return len(tables) < len(scans) and any(
+    return len(set(large)) < len(large) and any(
         isinstance(own, list) and "NOT DISTINCT" not in own[0] for own in conditions
     )
 
