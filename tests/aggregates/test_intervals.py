@@ -11,7 +11,7 @@ from cqest.counting.least_ranks import counts_between, ranks_needed
 from cqest.execution.aggregates import solver, trials
 from cqest.execution.aggregates.cells import Cells
 from cqest.runtime.control import OutOfTime
-from tests.aggregates.generator import difference, estimating, rows_of
+from tests.aggregates.generator import create_tables, difference, estimating, rows_of
 
 CYCLES = f"{path(3)} AND e3.dst = e1.src"
 
@@ -114,6 +114,15 @@ def test_a_large_group_of_zeros_needs_no_exact_sum(conn, value):
     (_, low), (_, high) = rows_of(found.low)[0], rows_of(found.high)[0]
     assert low < 5 * 150**4 * 74.5 < high and rows_of(found.low)[1] == rows_of(found.high)[1] == (True, 0)
     assert found.converged and all(not call.args[1].groups.count for call in total.call_args_list)
+
+
+def test_short_trials_in_a_group_of_zeros_soon_give_way_to_the_exact_sum(tables):
+    create_tables(tables, 20004)
+    pairs = "SELECT DISTINCT c.i, b.i FROM r a LEFT JOIN s b ON a.k = b.k AND b.i > 0 JOIN t c ON a.j = c.j"
+    add, sql = trials.Totals.add, f"SELECT x, sum(x) FROM ({pairs}) p(x, y) GROUP BY x"
+    with estimating(), patch.object(trials.Totals, "add", autospec=True, side_effect=add) as added:
+        assert difference(tables, sql, 1, epsilon=0.3, seed=0, timeout=None)[0] is None
+    assert 0 < sum(len(call.args[1]) for call in added.call_args_list) < 5_000_000
 
 
 def test_a_sum_that_only_bags_past_the_memory_could_show_to_be_0_still_ends(conn):

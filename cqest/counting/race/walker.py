@@ -30,6 +30,9 @@ class Collector(Protocol):
 class Walker:
     """Each round is sized by those before it."""
 
+    least_trial_work = 0.0
+    """What the collector spends on a trial, however short that is."""
+
     def __init__(self, walk: Walk, collector: Collector, streams: Streams, control: Control, answers: bool):
         self.walk, self.collector, self.answers = walk, collector, answers
         self.streams, self.control = streams, control
@@ -55,7 +58,7 @@ class Walker:
 
         small = self._batch and self.work_for(size) < costs.THREAD_WORK
         batches = [batch(rng) for rng in rngs] if small else self.control.map(batch, rngs)
-        work = sum(trials.work for trials in batches)
+        work = max(sum(trials.work for trials in batches), self.least_trial_work * size * count)
         self._batch, self._batch_work = size, max(1.0, work / count)
         self.trials += size * count
         self.work += work

@@ -30,6 +30,7 @@ from cqest.runtime.control import OutOfTime
 _MOST_GROUPS = 200_000
 _TRIALS_TIMES_EPSILON_SQUARED = 8
 _LARGEST_FIRST_BUDGET = 2e9
+_TALLY_WORK = 50  # At least, or very short trials would keep the exact sum waiting.
 _ROUNDING = 2.0**-45
 _LONGEST_SEARCH = 5e10
 """The work, about a minute's, for which the walk looks for a rare group if no bags that fit can find it."""
@@ -147,7 +148,9 @@ class _Round:
 
     def walker(self, walk: Walk) -> Contender:
         self._tally.use_bound(walk.log_bound, walk.nodes)
-        return Walker(walk, self, self._walked.streams, self._feed.control, answers=True)
+        walker = Walker(walk, self, self._walked.streams, self._feed.control, answers=True)
+        walker.least_trial_work = _TALLY_WORK
+        return walker
 
     def trials_left(self) -> float:
         """Until groups with nine tenths of the trials are done."""
