@@ -34,10 +34,40 @@ def estimate_subplans(
     timeout: float | None = 60.0,
     progress: bool | None = None,
 ) -> dict[frozenset[str], Estimate]:
-    """The rows of each connected set of the query's tables, by their lower-cased aliases, smallest first.
+    """Count every connected sub-join of a query's inner join, from one scan of each table.
 
-    Sets of more than `max_size` tables are left out. `delta` holds for each estimate on its own, and
-    `timeout` for the whole call.
+    A sub-join has every condition on its tables that the query states or that its equalities imply. So
+    `a.x = b.k AND a.y = b.k` counts `a` alone with `a.x = a.y`. Likewise `IS NOT DISTINCT FROM` acts as `=`
+    if another join or inequality rules out NULL for its key.
+
+    Args:
+        sql: One SELECT over inner joins, as for `estimate_cardinality`.
+        conn: Where its tables are, likewise.
+        params: A list for `?` and `$1`, or a dict for `$name`.
+        max_size: Leaves out the sub-joins of more tables than this.
+        epsilon: The error allowed, as a share of each true count.
+        delta: The chance allowed of a larger error, for each estimate on its own.
+        seed: Makes the estimates repeatable.
+        method: `"auto"`, `"exact"`, `"walk"` or `"fpras"`.
+        bounds: `"proven"` or `"empirical"`.
+        timeout: Seconds for the whole call, or `None`.
+        progress: Whether to show a bar. `None` shows one on a terminal or in a notebook, after two seconds.
+
+    Returns:
+        The rows of each sub-join by the set of its lower-cased aliases, smallest sets first.
+
+    Raises:
+        QueryError: The text is not one valid, read-only query, or the engine fails on it.
+        UnsupportedError: It is not one inner join, or has no fixed answer.
+        LimitError: It has over 20,000 sub-joins, or time or memory ran out.
+        ValueError: An option is out of range. The message gives the range.
+
+    Examples:
+        >>> import cqest, duckdb
+        >>> sql = "FROM range(100) a(x), range(50) b(x), range(20) c(x) WHERE a.x = b.x AND a.x = c.x"
+        >>> sizes = cqest.estimate_subplans(sql, duckdb.connect())
+        >>> len(sizes), sizes[frozenset({"b", "c"})].value
+        (7, 20)
     """
     options = Options(epsilon, delta, seed, method, bounds, timeout, progress)
     if max_size is not None and not whole_number("max_size", max_size):
