@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar, cast
@@ -12,6 +10,7 @@ from sqlglot import exp
 
 from cqest.model.errors import QueryError, UnsupportedError
 from cqest.model.query import Query
+from cqest.runtime.recent import Recent
 from cqest.sql import trees
 from cqest.sql.binding.environment import Environment, Need
 from cqest.sql.binding.queries import flatten_query
@@ -29,11 +28,9 @@ from cqest.sql.syntax.volatility import refuse_volatile
 
 Result = TypeVar("Result")
 
-_REMEMBERED = 512
 _LONGEST_REMEMBERED = 20_000
 
-_translations: OrderedDict[tuple[type, str, object], tuple[dict[Any, Any], Any]] = OrderedDict()
-_lock = threading.Lock()
+_translations: Recent[tuple[type, str, object], tuple[dict[Any, Any], Any]] = Recent()
 
 
 def translate(text: str, catalog: Catalog, *, rows: bool) -> Query:
@@ -44,16 +41,11 @@ def translate(text: str, catalog: Catalog, *, rows: bool) -> Query:
 def remembered(text: str, catalog: Catalog, kind: object, make: Callable[[Catalog], Result]) -> Result:
     """`make(catalog)`, or what it gave before for this text and `kind`, if the catalog answers as it did."""
     remembering, key = RememberingCatalog(catalog), (type(catalog), text, kind)
-    with _lock:
-        known = _translations.get(key)
+    known = _translations.get(key)
     if known is None or not remembering.confirms(known[0]):
         known = remembering.answers, make(cast(Catalog, remembering))
-    if len(text) <= _LONGEST_REMEMBERED:
-        with _lock:
+        if len(text) <= _LONGEST_REMEMBERED:
             _translations[key] = known
-            _translations.move_to_end(key)
-            if len(_translations) > _REMEMBERED:
-                _translations.popitem(last=False)
     return known[1]
 
 

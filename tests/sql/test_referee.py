@@ -6,6 +6,7 @@ from sqlglot import exp
 
 import cqest
 from cqest.backends.duckdb.reading import referee, statement
+from cqest.runtime.recent import Recent
 from cqest.sql import translation, trees
 from cqest.sql.syntax.clauses import UNREAD
 from tests.sql.oracle import difference, fallbacks, translated
@@ -18,8 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:cqest cannot use sqlglot")
 def misparse(monkeypatch):
     """Has sqlglot put `change(node)` in place of each node for which that is not None."""
     parse = referee.guided_parse
-    monkeypatch.setattr(statement, "_remembered", {})
-    monkeypatch.setattr(translation, "_translations", type(translation._translations)())
+    monkeypatch.setattr(statement, "_remembered", Recent())
+    monkeypatch.setattr(translation, "_translations", Recent())
     return lambda change: monkeypatch.setattr(
         referee, "guided_parse", lambda *arguments: trees.rewritten(parse(*arguments), change).copy()
     )

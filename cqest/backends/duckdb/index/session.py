@@ -34,7 +34,6 @@ from cqest.sql.catalog import Band, Catalog, ColumnInfo, Edge
 
 Translate = Callable[[str, Catalog], Query]
 
-_MOST_SHAPES = 4096
 _NOTES = {
     (
         "Catalog Error",
@@ -117,8 +116,6 @@ class IndexSession(Session):
         if (known := shapes.get(key)) is None:
             template = self._template(sql, params, shape, translate)
             known = template, held_tables(self._columns, template.query) if template else None
-            if len(shapes) >= _MOST_SHAPES:
-                shapes.clear()
             shapes[key] = known
         if known[0] is None:
             return None

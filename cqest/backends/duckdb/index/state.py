@@ -21,11 +21,13 @@ from cqest.backends.duckdb.snapshot import Snapshot, open_snapshot
 from cqest.model.coded import Kept
 from cqest.model.errors import LimitError, QueryError
 from cqest.runtime.control import Control
+from cqest.runtime.recent import Recent
 from cqest.sql.catalog import Catalog, Path, Relation
 
 _LEAST_ROOM = 4 << 20
 _WAIT_SECONDS = 0.05
 _OF_THE_STATE = frozenset({"views", "function", "comparison_type"})
+_MOST_SHAPES = 4096
 
 
 class Sized(Protocol):
@@ -69,7 +71,7 @@ class State:
         self.evaluating = copy.cursor()
         self.facts: dict[Hashable, Any] = {}
         """Small answers about the catalog."""
-        self.shapes: dict[Hashable, Any] = {}
+        self.shapes: Recent[Hashable, Any] = Recent(_MOST_SHAPES)
         self.growing: dict[Kept, int] = {}
         """What the last calls may have added to, with the number of its parts before."""
         self._idle: list[duckdb.DuckDBPyConnection] = []

@@ -8,13 +8,13 @@ from cqest.backends.duckdb.reading.outline import outline
 from cqest.backends.duckdb.reading.own_parse import Node, Parse
 from cqest.backends.duckdb.reading.referee import read_as_written, read_respelled
 from cqest.backends.duckdb.reading.unread_parts import read_around_subqueries, verbatim
+from cqest.runtime.recent import Recent
 from cqest.sql import trees
 from cqest.sql.catalog import Statement
 from cqest.sql.syntax.clauses import UNREAD
 
-_REMEMBERED = 512
 _LONGEST_REMEMBERED = 20_000
-_remembered: dict[str, Statement] = {}
+_remembered: Recent[str, Statement] = Recent()
 
 
 def read(client: Client, sql: str) -> Statement | None:
@@ -29,8 +29,6 @@ def read(client: Client, sql: str) -> Statement | None:
     statement = _described(sql, own, shown, "" if tree else UNREAD, unsure=not is_sure)
     # DuckDB's own spelling may depend on the connection's settings, so only the user's is remembered.
     if as_written and len(sql) <= _LONGEST_REMEMBERED:
-        if len(_remembered) >= _REMEMBERED:
-            _remembered.clear()
         _remembered[sql] = statement
     return statement
 
