@@ -121,6 +121,15 @@ def test_a_distinct_join_that_fits_gets_a_cap_that_fits(shop, monkeypatch):
     assert cqest.estimate_cardinality(sql, shop).value == truth(shop, sql)
 
 
+@pytest.mark.parametrize("in_transaction", [False, True])
+def test_a_filter_makes_room_for_a_join_except_in_a_transaction(shop, monkeypatch, in_transaction):
+    sql = f"SELECT f.id {STAR} JOIN fact f ON f.id = fact.id WHERE shop.name = 's3'"
+    shop.execute("SET memory_limit = '100MB'" + "; BEGIN" * in_transaction)
+    monkeypatch.setattr(costs, "ENGINE_ROW_BYTES", 10_000)
+    assert any("fact+item+shop+f" in step for step in cqest.explain(sql, shop).pushdown) != in_transaction
+    assert cqest.estimate_cardinality(sql, shop).value == truth(shop, sql)
+
+
 def test_a_selective_table_shrinks_its_neighbours(shop, exported):
     sql = "FROM item JOIN fact a ON a.item = item.id JOIN fact b ON a.shop = b.shop WHERE item.id = 5"
     assert cqest.estimate_cardinality(sql, shop).value == truth(shop, sql)

@@ -141,10 +141,10 @@ def _whole(
         most = work / costs.ENGINE_JOIN_WORK
     else:
         most = (work - built * costs.ENGINE_BUILD_WORK) / output_work
-    room = _room(scanned, sizes) - built
-    if not atoms[root].counted:  # DISTINCT holds the joined rows too.
-        cap, most = int(min(cap, room)), min(most, room)
-    if rows < costs.ROUTED_ROWS * must_skip or rows * likely > most or room < 0:
+    # The engine builds on the side that filters have shrunk. A user's transaction is not staked on that.
+    may_shrink = not sizes.in_transaction and any(atom.filter for atom in atoms)
+    room = _room(scanned, sizes)
+    if rows < costs.ROUTED_ROWS * must_skip or rows * likely > most or (built > room and not may_shrink):
         return None
     must_skip = must_skip and not unknown
     measured = [lookup for lookup in lookups if lookup not in unknown]
@@ -153,8 +153,15 @@ def _whole(
         return None
     degrees, shares = _measure(atoms, measured, sizes)
     kept *= math.prod(shares)
-    if rows * math.prod(degrees) > most or (must_skip and kept > _MOST_KEPT):
+    held = math.prod(shares) if may_shrink else 1
+    room -= built * held
+    if rows * math.prod(degrees) > most or (must_skip and kept > _MOST_KEPT) or room < 0:
         return None
+    if not atoms[root].counted:  # DISTINCT holds the joined rows too, which a semi-join never multiplies.
+        growth = (degree for one, degree in zip(measured, degrees, strict=True) if one.index in members)
+        if rows * held * math.prod(growth) > room:
+            return None
+        cap = int(min(cap, room))
     order = [root, *(lookup.index for lookup in lookups if lookup.index in members)]
     reach = [_reach(atoms, lookup, sizes, hopeful=False) for lookup in measured]
     return Part(tuple(atoms[index].name for index in order), rows * math.prod(degrees + shares + reach), cap)
