@@ -19,9 +19,7 @@ PUBLISHED = (
     "LICENSE",
     "docs/*.*",
     "examples/*.ipynb",
-    "benchmarks/README.md",
-    "benchmarks/*.csv",
-    "benchmarks/*.json",
+    "benchmarks/*.md",
     "datasets/README.md",
 )
 

@@ -52,6 +52,8 @@ class Environment:
         self.run_module(
             "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", requirement, *pins
         )
+        # An editable install has no bytecode, and Python may have been told not to write any.
+        self.run_module("compileall", "-q", "cqest")
         stamp.write_text("\n".join([*(line for line in installed if line.endswith(digest)), wanted, ""]))
 
     def _has_pip(self) -> bool:

@@ -1,3 +1,4 @@
+import gc
 from collections import Counter
 
 import duckdb
@@ -9,6 +10,10 @@ from cqest.cli.program import app
 
 def pytest_addoption(parser):
     parser.addoption("--spark", action="store_true", help="run the tests in tests/spark, which start a JVM")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full collection walks all the modules and tests again.
 
 
 def pytest_terminal_summary(terminalreporter):

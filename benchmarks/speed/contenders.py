@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import hashlib
 import itertools
 import os
@@ -112,6 +113,7 @@ assert cqest.estimate_cardinality(sql, conn, seed=0).converged
 
 def new_process(conn: Connection, *, counts: bool, cold: bool = False) -> Record:
     """The whole life of a process that imports cqest and, if it `counts`, counts the ends of paths."""
+    compileall.compile_dir(cqest.__path__[0], quiet=1)  # As pip does, unless the install is editable.
     with tempfile.TemporaryDirectory() as empty:
         environment = {**os.environ, "NUMBA_CACHE_DIR": empty} if cold else None
         command = [sys.executable, "-c", _FIRST_COUNT if counts else "import cqest"]
