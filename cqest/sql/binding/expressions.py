@@ -11,6 +11,7 @@ from cqest.sql.binding.scope import Scope
 from cqest.sql.blocks import CAPTURED, EQUALITIES, Expr, all_of, conditions_in, reading_tables
 from cqest.sql.catalog import Effect
 from cqest.sql.fallback import Fallback
+from cqest.sql.rules.factor_disjunctions import factored
 from cqest.sql.syntax.calls import arguments_of, call_name, lambda_variables
 from cqest.sql.syntax.clauses import UNREAD, from_items, names_in, path_of
 from cqest.sql.trees import Tree
@@ -109,7 +110,8 @@ def _search_without_key(correlated: Expr, environment: Environment) -> str | Non
     where = correlated.tree.args.get("where")
     if not where or all(arguments_of(item.this, "unnest") for item in from_items(correlated.tree)):
         return None
-    ties = [part for part in conditions_in(where.this) if part.expr.columns and reads_own(part.expr.tree)]
+    parts = (part for condition in conditions_in(where.this) for part in factored(condition))
+    ties = [part for part in parts if part.expr.columns and reads_own(part.expr.tree)]
     equated = (part.operands for part in ties if part.form in EQUALITIES)
     if not ties or any(not any(side.columns and reads_own(side.tree) for side in pair) for pair in equated):
         return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 
 from sqlglot import exp
 
@@ -16,15 +17,16 @@ def factor_disjunctions(block: Block) -> Block:
     """`(p AND q) OR (p AND r)` becomes `p AND (q OR r)`, which is safe in three-valued logic too."""
     if all(type(condition.expr.tree) is not exp.Or for condition in block.conditions):
         return block
-    return replace(block, conditions=tuple(part for c in block.conditions for part in _factored(c)))
+    parts = (factored(c) if len(c.expr.tables) > 1 else (c,) for c in block.conditions)
+    return replace(block, conditions=tuple(chain.from_iterable(parts)))
 
 
 def any_of(options: list[Option]) -> Condition:
     return Condition(Expr(trees.any_of(map(all_of, options))))
 
 
-def _factored(condition: Condition) -> Option:
-    if len(condition.expr.tables) < 2 or condition.form is not exp.Or:
+def factored(condition: Condition) -> Option:
+    if condition.form is not exp.Or:
         return (condition,)
     shared = set.intersection(*({part.expr for part in option} for option in condition.options))
     if not shared:
