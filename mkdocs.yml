@@ -87,4 +87,5 @@ nav:
       - docs/architecture.md
       - docs/pushdown.md
       - benchmarks/README.md
+      - benchmarks/results.md
       - datasets/README.md
