@@ -75,6 +75,12 @@ def cast(value: Tree, type_: exp.DataType, kind: type[exp.Cast] = exp.Cast) -> e
     return kind(this=value, to=type_.meta.get("named", type_))
 
 
+def kinds_in(type_: exp.DataType) -> set[exp.DType]:
+    """The type's own kind, and those of its members at any depth."""
+    members = [member for member in type_.expressions if isinstance(member, exp.DataType)]
+    return {type_.this}.union(*map(kinds_in, members))
+
+
 def type_name(type_: exp.DataType) -> str:
     return type_.meta["named"].args["kind"].name if "named" in type_.meta else type_.sql()
 

@@ -13,7 +13,6 @@ from cqest.backends.aggregates import group_rows
 from cqest.backends.coding import Loaded
 from cqest.backends.duckdb import export
 from cqest.backends.duckdb.client import Parameters
-from cqest.backends.duckdb.comparisons import kinds_in
 from cqest.backends.duckdb.decoding import refuse_changed
 from cqest.backends.duckdb.dialect import write
 from cqest.backends.duckdb.evaluation import Evaluator
@@ -56,7 +55,7 @@ class Aggregator:
 
     def run_whole(self, query: AggregateQuery) -> pa.Table:
         snapshot = self._session.snapshot
-        if any(_MAY_CHANGE & kinds_in(type_) for _, type_ in query.columns):
+        if any(_MAY_CHANGE & trees.kinds_in(type_) for _, type_ in query.columns):
             table = _checked(snapshot, query.text, query.parameters, "the query")
         else:
             table = snapshot.table(query.text, query.parameters, "the query")

@@ -67,7 +67,7 @@ class DuckDBCatalog:
         found = []
         for name, bound_type in zip(signature.names, signature.types, strict=True):
             type_ = data_type(bound_type)
-            has_text = type_.this in _TEXT or (type_.expressions and _TEXT & comparisons.kinds_in(type_))
+            has_text = type_.this in _TEXT or (type_.expressions and _TEXT & trees.kinds_in(type_))
             collated = has_text and (self._snapshot.default_collation or collation(bound_type) != "")
             found.append(comparisons.column_info(name, type_, bool(collated)))
         return tuple(found)

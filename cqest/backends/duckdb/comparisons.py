@@ -31,11 +31,6 @@ def column_info(name: str, type_: exp.DataType, collated: bool) -> ColumnInfo:
     return ColumnInfo(name, type_, collated, kind in _EXACT, kind in _ORDERED)
 
 
-def kinds_in(type_: exp.DataType) -> set[Kind]:
-    members = [member for member in type_.expressions if isinstance(member, exp.DataType)]
-    return {type_.this}.union(*map(kinds_in, members))
-
-
 def wider_integer(left: exp.DataType, right: exp.DataType) -> exp.DataType:
     low, high = min(_RANGES[left][0], _RANGES[right][0]), max(_RANGES[left][1], _RANGES[right][1])
     fitting = [type_ for type_, (start, end) in _RANGES.items() if start <= low and high <= end]
@@ -62,7 +57,11 @@ def _of_pair(
     a, b = left.type, right.type
     kinds, collated = {a.this, b.this}, left.collated or right.collated
     if a == b:
-        return a if _UNFAMILIAR.isdisjoint(kinds_in(a)) and (a.this is Kind.VARCHAR or not collated) else None
+        return (
+            a
+            if _UNFAMILIAR.isdisjoint(trees.kinds_in(a)) and (a.this is Kind.VARCHAR or not collated)
+            else None
+        )
     if kinds <= _INTEGERS:
         return wider_integer(a, b)
     if collated:

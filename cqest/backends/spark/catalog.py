@@ -164,8 +164,7 @@ class SparkCatalog:
     def _tree(self, calls: Calls) -> Tree:
         text = self._query.text
         try:
-            tree = normal_form(parse(text))
-            tree = tree.this if type(tree) is exp.Subquery and trees.clauses(tree) == {"this"} else tree
+            tree = trees.bare_query(normal_form(parse(text)))
             check_depth(tree)
             if reason := meaning.unfamiliar_syntax(tree):
                 raise Fallback(reason)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from decimal import Decimal
 from typing import Any, TypeVar
@@ -121,6 +121,14 @@ class Client:
         """A small result of numbers, whose decimals are integers."""
         found = self._ask(lambda: self._frame(write(statement)).collect(), part)
         return [tuple(int(v) if isinstance(v, Decimal) else v for v in row) for row in found]
+
+    def each(self, wanted: Iterable[tuple[Sequence[Tree], Tree, Tree | None]], part: str) -> list[list[Any]]:
+        """For each list of aggregates, FROM item and filter, their values. All come from one statement."""
+        selects = [
+            trees.select([trees.number(at), trees.call("array", *aggregates)], [item], where)
+            for at, (aggregates, item, where) in enumerate(wanted)
+        ]
+        return [values for _, values in sorted(self.rows(trees.union_all(selects), part))] if selects else []
 
     def table(self, statement: Tree, part: str) -> pa.Table:
         return self._ask(lambda: self._frame(write(statement)).toArrow(), part)

@@ -77,13 +77,8 @@ def column_info(field: Any) -> ColumnInfo:
     declared = json.dumps(field.metadata.get(_DECLARED_TYPE, "")).lower().replace("varchar(", "")
     type_ = _data_type(field.dataType, padded="char(" in declared)
     return ColumnInfo(
-        field.name, type_, COLLATED in kinds_in(type_), type_.this in EXACT, type_.this in ORDERED
+        field.name, type_, COLLATED in trees.kinds_in(type_), type_.this in EXACT, type_.this in ORDERED
     )
-
-
-def kinds_in(type_: exp.DataType) -> set[exp.DType]:
-    members = [member for member in type_.expressions if isinstance(member, exp.DataType)]
-    return {type_.this}.union(*map(kinds_in, members))
 
 
 def entries_of(map_: exp.DataType) -> exp.DataType:
@@ -103,7 +98,7 @@ def cast(value: Tree, type_name: str) -> Tree:
 
 def as_type(value: Tree, type_: exp.DataType) -> Tree:
     """A type that cqest does not know may have no name to cast to."""
-    return value if Kind.USERDEFINED in kinds_in(type_) else trees.cast(value, type_)
+    return value if Kind.USERDEFINED in trees.kinds_in(type_) else trees.cast(value, type_)
 
 
 def normalized(value: Tree, type_: exp.DataType) -> Tree:

@@ -71,14 +71,12 @@ class SparkHints:
                         is_integer = self._query.variables[binding.variable].type.this in dialect.INTEGERS
                         if is_integer and (name := trees.stored_column(binding.value)):
                             names[name] = None
-        selects = []
-        for at, ((source, where), names) in enumerate(wanted.items()):
+        asked = []
+        for (source, where), names in wanted.items():
             ends = [trees.call(end, trees.column(name, ROW)) for name in names for end in ("min", "max")]
-            numbers = trees.call("array", trees.count_rows(), *ends)
-            selects.append(trees.select([trees.number(at), numbers], [source], where))
-        measured = sorted(self._client.rows(trees.union_all(selects), _PART)) if selects else []
-        found = {}
-        for (place, names), (_, (rows, *bounds)) in zip(wanted.items(), measured, strict=True):
+            asked.append(([trees.count_rows(), *ends], source, where))
+        measured, found = self._client.each(asked, _PART), {}
+        for (place, names), (rows, *bounds) in zip(wanted.items(), measured, strict=True):
             pairs = zip(names, bounds[::2], bounds[1::2], strict=True)
             found[place] = Extent(
                 rows, {name: high - low + 1 for name, low, high in pairs if low is not None}

@@ -64,7 +64,7 @@ class SparkDialect:
         return trees.cast(value, type_) if _has_floats(type_) else value
 
     def can_group(self, type_: exp.DataType) -> bool:
-        return dialect.kinds_in(type_) <= dialect.ORDERED | {Kind.ARRAY, Kind.STRUCT}
+        return trees.kinds_in(type_) <= dialect.ORDERED | {Kind.ARRAY, Kind.STRUCT}
 
     def has_many_spellings(self, type_: exp.DataType) -> bool:
         return _has_floats(type_)
@@ -124,7 +124,7 @@ class SparkEngine:
 
 
 def _has_floats(type_: exp.DataType) -> bool:
-    return not dialect.kinds_in(type_).isdisjoint(dialect.FLOATS)
+    return not trees.kinds_in(type_).isdisjoint(dialect.FLOATS)
 
 
 def _steps_read(query: Tree) -> list[str]:

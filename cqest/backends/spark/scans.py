@@ -165,7 +165,8 @@ def _measured(client: Client, scans: Collection[Scan]) -> list[int]:
         if len(scan.measures()) == 1 and not scan.grouped and place in client.row_counts:
             found[scan] = [client.row_counts[place]]
     unknown = [scan for scan in scans if scan not in found]
-    found.update(zip(unknown, _each(client, [(scan, scan.measures()) for scan in unknown]), strict=True))
+    measured = client.each(((scan.measures(), scan.item, None) for scan in unknown), _PART)
+    found.update(zip(unknown, measured, strict=True))
     for scan, (scan.rows, *_) in found.items():
         if not scan.grouped:
             client.row_counts[scan.atoms[0].source, scan.atoms[0].filter] = scan.rows
@@ -179,20 +180,11 @@ def _groups_may_fit(client: Client, scans: Collection[Scan], sizes: Sequence[int
     size = sum(size_of[scan] for scan in scans if scan not in free)
     if size > limit:
         return False
-    sketches = [(scan, [trees.call("approx_count_distinct", scan.identity())]) for scan in free]
-    for scan, (groups,) in zip(free, _each(client, sketches), strict=True):
+    sketches = [([trees.call("approx_count_distinct", scan.identity())], scan.item, None) for scan in free]
+    for scan, (groups,) in zip(free, client.each(sketches, _PART), strict=True):
         scan.grouped = True
         size += groups * (size_of[scan] // scan.rows + _WORD)
     return size <= limit
-
-
-def _each(client: Client, wanted: Sequence[tuple[Scan, list[Tree]]]) -> list[list[int]]:
-    """Some aggregates over each scan, from one statement."""
-    selects = [
-        trees.select([trees.number(at), trees.call("array", *aggregates)], [scan.item])
-        for at, (scan, aggregates) in enumerate(wanted)
-    ]
-    return [numbers for _, numbers in sorted(client.rows(trees.union_all(selects), _PART))] if selects else []
 
 
 def _length(column: Tree, type_: exp.DataType) -> Tree:

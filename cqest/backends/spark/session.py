@@ -98,7 +98,7 @@ class Session:
 
 def _computes_on(kind: exp.DType, query: Query) -> bool:
     for branch in query.branches:
-        kinds = [dialect.kinds_in(field.type) for field in branch.fields]
+        kinds = [trees.kinds_in(field.type) for field in branch.fields]
         fields = {trees.column(FIELD.format(i)) for i, own in enumerate(kinds) if kind in own}
         computed = (output for output in map(trees.unbracketed, branch.outputs) if output not in fields)
         if fields and any(not fields.isdisjoint(trees.nodes(output)) for output in computed):
