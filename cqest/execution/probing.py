@@ -24,7 +24,15 @@ from cqest.execution.problem import Ranks
 from cqest.execution.union import UnionBranch, UnionWalk
 from cqest.model import costs
 from cqest.model.coded import BranchAnswers
-from cqest.model.indexed import Chosen, IndexedBranch, IndexedJoin, IndexedQuery, RowTest, passing_rows
+from cqest.model.indexed import (
+    Chosen,
+    IndexedBranch,
+    IndexedJoin,
+    IndexedQuery,
+    RowTest,
+    count_of,
+    passing_rows,
+)
 from cqest.model.options import Options
 from cqest.model.plan import Plan
 from cqest.model.query import Query
@@ -193,9 +201,7 @@ class _Walk:
         shares = {index: _shares(join, index) for index in join.atoms}
         passing = {index: math.prod(own.values()) for index, own in shares.items()}
         self.root, self.start, applied = _start(join, shares, hits)
-        self.start_count = (
-            self.start.stop - self.start.start if isinstance(self.start, slice) else len(self.start)
-        )
+        self.start_count = count_of(self.start)
         rest = replace(join, tests=tuple(test for test in join.tests if test not in applied))
         self.search = Search(rest, list(join.atoms), set(), {}, passing, sizes, self.root)
         self.is_possible = self.search.is_connected and self.search.most_partners <= _MOST_PARTNERS

@@ -25,6 +25,10 @@ AtomRows = Mapping[int, Any]
 """The `Chosen` rows of some atoms, equally many of each."""
 
 
+def count_of(rows: Chosen) -> int:
+    return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+
+
 def at(column: NDArray[Any], rows: Chosen) -> NDArray[Any]:
     return column[rows] if isinstance(rows, slice) else column.take(rows)
 
@@ -39,6 +43,11 @@ class Order:
     starts: NDArray[np.uint32]
     rows: Codes | None
     most: int
+
+    def ranges(self, keys: Codes) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
+        """Where the rows with each key start, and how many there are."""
+        low = self.starts.take(keys, mode="clip")
+        return low, self.starts[1:].take(keys, mode="clip") - low
 
 
 @dataclass(frozen=True, eq=False)

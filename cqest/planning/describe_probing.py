@@ -9,7 +9,7 @@ from sqlglot import exp
 
 from cqest.arrays.types import Codes
 from cqest.backends.duckdb.dialect import write
-from cqest.model.indexed import Chosen, IndexedBranch, Order, at
+from cqest.model.indexed import Chosen, IndexedBranch, Order, at, count_of
 from cqest.model.plan import Plan, PlanBranch, PlanNode
 from cqest.model.query import Absence, Atom, Conjunction, Query
 from cqest.planning.describe import variable_names, width_of
@@ -58,12 +58,12 @@ def _branch(written: Conjunction, path: Probed, names: list[str]) -> PlanBranch:
         if step.link is not None and step.order:
             parent = binders[step.link]
             mean, most = _fanout(at(atoms[parent].columns[step.link], rows[parent]), step.order)
-        own, variables = rows[step.atom], sorted(atoms[step.atom].columns, key=names.__getitem__)
+        variables = sorted(atoms[step.atom].columns, key=names.__getitem__)
         return PlanNode(
             atoms=(written.atoms[step.atom].name,),
             variables=tuple(names[v] for v in variables),
             outputs=tuple(names[v] for v in variables if v in written.head and binders[v] == step.atom),
-            rows=own.stop - own.start if isinstance(own, slice) else len(own),
+            rows=count_of(rows[step.atom]),
             children=tuple(
                 node(s) for s in path.steps if s.link is not None and binders[s.link] == step.atom
             ),
@@ -100,7 +100,6 @@ def _fanout(keys: Codes, order: Order) -> tuple[float, int]:
     """The mean and the greatest number of rows that have one of the keys."""
     total = most = 0
     for first in range(0, len(keys), CHUNK):
-        some = keys[first : first + CHUNK]
-        partners = order.starts[1:].take(some, mode="clip") - order.starts.take(some, mode="clip")
+        _, partners = order.ranges(keys[first : first + CHUNK])
         total, most = total + int(partners.sum()), max(most, int(partners.max()))
     return total / max(1, len(keys)), most

@@ -73,10 +73,9 @@ class Step:
     def ranges(self, probes: Probes, meter: Meter) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
         """Where each probe's partners start in the order, and how many there are."""
         assert self.key and self.order
-        keys, starts = self.key(probes), self.order.starts
+        keys = self.key(probes)
         meter.add(len(keys) * costs.PROBE_STEP_WORK)
-        low = starts.take(keys, mode="clip")
-        return low, starts[1:].take(keys, mode="clip") - low
+        return self.order.ranges(keys)
 
     def joined(self, probes: Probes, places: NDArray[Any]) -> Probes:
         assert self.order
