@@ -65,9 +65,7 @@ class Feed:
         """The answers in these groups."""
 
         def joined(branch: CodedBranch) -> CodedBranch:
-            columns, agree = dict[int, Codes](), np.ones(groups.count, bool)
-            for variable, codes in zip(branch.reported, groups.rows.columns, strict=False):
-                agree &= columns.setdefault(variable, codes) == codes
+            columns, agree = _merged(zip(branch.reported, groups.rows.columns, strict=False), groups.count)
             counted = all(atom.counted for atom in branch.atoms)  # Either would do, as no row repeats.
             atom = _rows_of(CodedAtom("the groups", columns, groups.count, counted), agree)
             return replace(branch, atoms=(*branch.atoms, atom))
@@ -265,6 +263,14 @@ def _is_acyclic(branch: CodedBranch, *more: Sequence[int]) -> bool:
     return join_tree([*(atom.variables for atom in branch.atoms), *map(set, more)]) is not None
 
 
+def _merged(columns: Iterable[tuple[int, Codes]], rows: int) -> tuple[dict[int, Codes], Mask]:
+    """One column for each variable, and the rows in which all of a variable's columns agree."""
+    first, agree = dict[int, Codes](), np.ones(rows, bool)
+    for variable, codes in columns:
+        agree &= first.setdefault(variable, codes) == codes
+    return first, agree
+
+
 def _rows_of(atom: CodedAtom, kept: Mask) -> CodedAtom:
     if kept.all():
         return atom
@@ -283,9 +289,7 @@ def _with_equal_sides(branch: CodedBranch) -> Iterator[tuple[int, CodedBranch]]:
                 }
             atoms = []
             for atom in branch.atoms:
-                columns, agree = dict[int, Codes](), np.ones(atom.rows, bool)
-                for variable, codes in atom.columns.items():
-                    agree &= columns.setdefault(names[variable], codes) == codes
+                columns, agree = _merged(((names[v], codes) for v, codes in atom.columns.items()), atom.rows)
                 atoms.append(_rows_of(replace(atom, columns=columns), agree))
             head, reported = (tuple(map(names.__getitem__, own)) for own in (branch.head, branch.reported))
             yield (
